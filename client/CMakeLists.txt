@@ -1,0 +1,6 @@
+add_subdirectory(remote)
+add_subdirectory(checkpoint)
+add_subdirectory(data)
+add_subdirectory(models)
+add_subdirectory(pipeline)
+add_subdirectory(cli)

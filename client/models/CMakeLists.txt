@@ -1,0 +1,1 @@
+beacon_library(models PCH torch DEPS beacon_checkpoint)

@@ -1,0 +1,94 @@
+#ifndef BEACON_CLIENT_MODELS_MODEL_H_
+#define BEACON_CLIENT_MODELS_MODEL_H_
+
+#include <ATen/core/Tensor.h>
+#include <absl/status/statusor.h>
+
+#include <cstdint>
+#include <functional>
+#include <map>
+#include <string>
+#include <vector>
+
+namespace beacon {
+
+class Checkpoint;
+
+// One block's tensors in float32, by their names in the checkpoint. A linear layer's weight is
+// always [C, N] here, even where the file holds a convolution's kernel.
+using Weights = std::map<std::string, at::Tensor>;
+
+// A layer that can be quantized: the tensors `name`.weight and perhaps `name`.bias.
+struct Linear {
+  std::string name;
+  int64_t channels = 0;
+  int64_t inputs = 0;
+  bool has_bias = false;
+  // The tensor that holds the weight, where that is not `name`.weight: a head tied to embeddings.
+  std::string tied_to;
+
+  std::string WeightName() const { return tied_to.empty() ? name + ".weight" : tied_to; }
+  std::string BiasName() const { return name + ".bias"; }
+};
+
+// What flows through a block, for a batch of samples: [batch, tokens, width] each.
+struct Activations {
+  at::Tensor residual;  // Undefined where nothing bypasses the next layers.
+  at::Tensor input;     // What the next step's layers read; undefined after the last step.
+};
+
+// Linear layers that read the same input, and all that runs between them and the next such layers.
+struct Step {
+  std::vector<Linear> layers;
+  // `outputs` has one tensor for each layer, bias included.
+  std::function<Activations(const Weights&, const at::Tensor& residual,
+                            const std::vector<at::Tensor>& outputs)>
+      finish;
+};
+
+// The unit that is loaded, quantized and written at once. Its output is `residual` after the last
+// step, or after `start` if it has none. Its functions are pure, differentiable, and run on the
+// device of their arguments.
+struct Block {
+  std::string name;
+  std::map<std::string, std::vector<int64_t>> tensors;  // All that it reads, with stored shapes.
+  std::vector<std::string> norm_tensors;                // Those that normalization tuning trains.
+  std::function<Activations(const Weights&, const at::Tensor& input)> start;
+  std::vector<Step> steps;
+};
+
+enum class Modality { kText, kImage };
+
+// An architecture as data; it holds no weights. The first block embeds int64 token ids
+// [batch, tokens] or float images [batch, 3, height, width]. The last is the head, and gives logits
+// [batch, tokens, classes], where a classifier has one token. The transformer's blocks lie between.
+struct Model {
+  std::string family;
+  Modality modality = Modality::kText;
+  std::vector<Block> blocks;
+  int64_t width = 0;    // Of the residual stream.
+  int64_t heads = 0;    // Of attention.
+  int64_t classes = 0;  // A language model's vocabulary, or a classifier's labels.
+  // The longest sequence that a language model takes, or the tokens that one image makes.
+  int64_t max_tokens = 0;
+  // The leading tokens that a classifier's head reads: class and distillation tokens.
+  int64_t class_tokens = 0;
+};
+
+// Recognises the architecture from the config, and checks all tensors' names and shapes together.
+// Reads headers only. What we cannot run exactly is refused by name.
+absl::StatusOr<Model> DescribeModel(const Checkpoint& checkpoint);
+
+// Reads a block's tensors, expanding packed ones.
+absl::StatusOr<Weights> LoadWeights(const Checkpoint& checkpoint, const Block& block,
+                                    c10::Device device = c10::kCPU);
+
+// The outputs of a step's layers, for Step::finish.
+std::vector<at::Tensor> ApplyLayers(const Step& step, const Weights& weights,
+                                    const at::Tensor& input);
+
+at::Tensor RunBlock(const Block& block, const Weights& weights, const at::Tensor& input);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_MODELS_MODEL_H_

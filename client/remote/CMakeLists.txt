@@ -1,0 +1,1 @@
+beacon_library(remote PCH rpc DEPS beacon_wire)

@@ -1,0 +1,103 @@
+#include "common/options.h"
+
+#include <absl/strings/str_join.h>
+
+#include <algorithm>
+#include <array>
+#include <bit>
+
+#include "common/status.h"
+
+namespace beacon {
+namespace {
+
+struct MethodInfo {
+  Method method;
+  const char* name;
+  double damping;
+  double error_correction;
+  bool has_groups;
+};
+
+// The paper defines `beacon`, and so the scales of `gptq-star`, for one scale a channel.
+constexpr std::array<MethodInfo, 5> kMethods = {{
+    {Method::kBeaconPlus, "beacon-plus", 0.1, 0.5, true},
+    {Method::kBeacon, "beacon", 0, 1, false},
+    {Method::kGptq, "gptq", 0.01, 0, true},
+    {Method::kGptqStar, "gptq-star", 0.01, 0, false},
+    {Method::kRtn, "rtn", 0, 0, true},
+}};
+
+const MethodInfo& InfoOf(Method method) {
+  return *std::ranges::find(kMethods, method, &MethodInfo::method);
+}
+
+bool IsValidLevels(int levels) {
+  return levels == 3 ||
+         (levels >= 4 && levels <= 256 && std::has_single_bit(static_cast<unsigned>(levels)));
+}
+
+// False for a NaN too.
+bool Within(double value, double low, double high) { return value >= low && value <= high; }
+
+}  // namespace
+
+std::string MethodName(Method method) { return InfoOf(method).name; }
+
+absl::StatusOr<Method> ParseMethod(const std::string& name) {
+  for (const MethodInfo& info : kMethods) {
+    if (name == info.name) return info.method;
+  }
+  const auto append_name = [](std::string* out, const MethodInfo& info) { out->append(info.name); };
+  return Invalid("unknown method '", name, "'; use one of ",
+                 absl::StrJoin(kMethods, ", ", append_name));
+}
+
+absl::StatusOr<int> ParseBits(const std::string& bits) {
+  if (bits == "1.58") return 3;
+  if (bits.size() == 1 && bits[0] >= '2' && bits[0] <= '8') return 1 << (bits[0] - '0');
+  return Invalid("bits must be 1.58 or a whole number from 2 to 8, not '", bits, "'");
+}
+
+std::string BitsName(int levels) { return levels == 3 ? "1.58" : absl::StrCat(StoredBits(levels)); }
+
+int StoredBits(int levels) { return std::bit_width(static_cast<unsigned>(levels - 1)); }
+
+double DampingOf(const SolverOptions& options) {
+  return options.damping.value_or(InfoOf(options.method).damping);
+}
+
+double ErrorCorrectionOf(const SolverOptions& options) {
+  return options.error_correction.value_or(InfoOf(options.method).error_correction);
+}
+
+absl::Status CheckOptions(const SolverOptions& options, int64_t inputs) {
+  if (!IsValidLevels(options.levels)) {
+    return Invalid("levels must be 3 or a power of two from 4 to 256, not ", options.levels);
+  }
+  if (!Within(options.loops, 0, kMaxLoops)) {
+    return Invalid("loops must be from 0 to ", kMaxLoops, ", not ", options.loops);
+  }
+  if (!Within(DampingOf(options), 0, kMaxDamping)) {
+    return Invalid("damping must be from 0 to ", kMaxDamping, ", not ", DampingOf(options));
+  }
+  if (!Within(ErrorCorrectionOf(options), 0, 1)) {
+    return Invalid("error correction must be from 0 to 1, not ", ErrorCorrectionOf(options));
+  }
+  if (options.scale_type != c10::kFloat && options.scale_type != c10::kHalf &&
+      options.scale_type != c10::kBFloat16) {
+    return Invalid("scales must be float32, float16 or bfloat16");
+  }
+  if (options.group_size == 0) return absl::OkStatus();
+  if (options.group_size < 0 || inputs % options.group_size != 0) {
+    return Invalid("the group size ", options.group_size, " does not divide the ", inputs,
+                   " inputs; choose one that does");
+  }
+  if (options.group_size < inputs && !InfoOf(options.method).has_groups) {
+    return Invalid("the method ", MethodName(options.method),
+                   " has one scale a channel; for groups use beacon-plus, gptq or rtn");
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace beacon

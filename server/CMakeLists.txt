@@ -1,0 +1,4 @@
+add_subdirectory(kernels)
+add_subdirectory(solver)
+add_subdirectory(pool)
+add_subdirectory(service)

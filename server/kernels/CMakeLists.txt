@@ -1,0 +1,2 @@
+find_package(hwy CONFIG REQUIRED)
+beacon_library(kernels HOT DEPS hwy::hwy)

@@ -1,0 +1,1 @@
+beacon_library(pool PCH torch DEPS beacon_solver)

@@ -1,0 +1,1 @@
+beacon_library(service PCH rpc DEPS beacon_pool beacon_wire)

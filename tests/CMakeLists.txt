@@ -1,0 +1,46 @@
+find_package(GTest CONFIG REQUIRED)
+find_package(rapidcheck CONFIG REQUIRED)
+
+# The tests spend their time in the code under test, and compile in half the time unoptimised.
+add_compile_options(-O0)
+beacon_precompile(test ${BEACON_RPC_HEADERS} <gmock/gmock.h> <gtest/gtest.h>)
+target_link_libraries(beacon_pch_test PRIVATE GTest::gmock)
+
+# beacon_fixture(NAME [DEPENDS ...]): runs reference/NAME.py, which fills build/fixtures/NAME with
+# models and expected results from the libraries that we must agree with.
+function(beacon_fixture name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "DEPENDS")
+  set(folder ${PROJECT_BINARY_DIR}/fixtures/${name})
+  set(script ${PROJECT_SOURCE_DIR}/tests/reference/${name}.py)
+  add_custom_command(
+    OUTPUT ${folder}.stamp
+    COMMAND ${CMAKE_COMMAND} -E rm -rf ${folder}
+    COMMAND ${CMAKE_COMMAND} -E make_directory ${folder}
+    COMMAND ${CMAKE_COMMAND} -E env HF_HUB_OFFLINE=1 ${BEACON_PYTHON} ${script} ${folder}
+    COMMAND ${CMAKE_COMMAND} -E touch ${folder}.stamp
+    DEPENDS ${script} ${arg_DEPENDS})
+  add_custom_target(fixture_${name} DEPENDS ${folder}.stamp)
+endfunction()
+
+# beacon_test(NAME [DEPS target...] [NEEDS target...]): the current folder as the GoogleTest
+# program NAME_test. NEEDS names the fixtures and programs that it uses when it runs.
+function(beacon_test name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "DEPS;NEEDS")
+  file(GLOB sources CONFIGURE_DEPENDS *.cc)
+  add_executable(${name}_test ${sources})
+  set_target_properties(${name}_test PROPERTIES RUNTIME_OUTPUT_DIRECTORY ${PROJECT_BINARY_DIR}/tests)
+  target_link_libraries(${name}_test PRIVATE ${arg_DEPS} beacon_test_support GTest::gmock_main)
+  target_precompile_headers(${name}_test REUSE_FROM beacon_pch_test)
+  if(arg_NEEDS)
+    add_dependencies(${name}_test ${arg_NEEDS})
+  endif()
+  add_test(NAME ${name} COMMAND ${name}_test --gtest_brief=1)
+  set_tests_properties(${name} PROPERTIES TIMEOUT 900)
+endfunction()
+
+file(GLOB_RECURSE lists CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CMakeLists.txt)
+list(REMOVE_ITEM lists CMakeLists.txt)
+foreach(list IN LISTS lists)
+  get_filename_component(folder ${list} DIRECTORY)
+  add_subdirectory(${folder})
+endforeach()
