@@ -1,1 +1,1 @@
-beacon_library(pipeline PCH torch DEPS beacon_data beacon_models beacon_remote)
+beacon_library(pipeline PCH torch DEPS beacon_export beacon_remote beacon_tune)

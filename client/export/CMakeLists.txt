@@ -1,0 +1,1 @@
+beacon_library(export PCH torch DEPS beacon_models)

@@ -1,0 +1,50 @@
+# shellcheck shell=bash
+# Sourced by the other scripts: moves to the project's root and installs what is missing.
+set -euo pipefail
+cd "$(dirname "${BASH_SOURCE[0]}")/.."
+
+# need_debian NAME...: the packages of requirements/debian-NAME.txt.
+need_debian() {
+  local name package missing=() as_root=()
+  if ! command -v dpkg-query >/dev/null; then
+    echo "Not a Debian system: install the likes of requirements/debian-*.txt yourself." >&2
+    return
+  fi
+  for name in "$@"; do
+    while read -r package; do
+      [[ $(dpkg-query -W -f '${db:Status-Status}' "$package" 2>/dev/null) == installed ]] ||
+        missing+=("$package")
+    done <"requirements/debian-$name.txt"
+  done
+  ((${#missing[@]})) || return 0
+  echo "Installing from Debian: ${missing[*]}"
+  ((EUID == 0)) || as_root=(sudo)
+  "${as_root[@]}" apt-get update -qq
+  "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
+    apt-get install -y -qq --no-install-recommends "${missing[@]}"
+}
+
+# need_python NAME: the packages of requirements/python-NAME.txt, in .venv.
+need_python() {
+  local stamp=.venv/installed-$1 wanted
+  wanted=$(cat requirements/python-*.txt | sha256sum)
+  [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
+  [[ -x .venv/bin/pip ]] || python3 -m venv .venv
+  echo "Installing from PyPI into .venv: requirements/python-$1.txt (PyTorch is a 3 GB download)"
+  .venv/bin/pip install --quiet --no-compile -r "requirements/python-$1.txt"
+  echo "$wanted" >"$stamp"
+}
+
+need_smollm2() {
+  [[ -d build/models/smollm2 ]] && return
+  echo "Fetching SmolLM2-135M-Instruct into build/models/smollm2"
+  TQDM_DISABLE=1 .venv/bin/python scripts/fetch_smollm2.py build/models/smollm2
+}
+
+# configure [CMAKE_OPTION...]: Clang, unless CXX says otherwise, as it builds several times sooner.
+configure() {
+  if [[ -z ${CXX:-} ]] && command -v clang++-22 >/dev/null; then
+    export CC=clang-22 CXX=clang++-22
+  fi
+  cmake -S . -B build -G Ninja --log-level=WARNING "$@"
+}
