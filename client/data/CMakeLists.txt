@@ -1,1 +1,5 @@
-beacon_library(data PCH torch DEPS beacon_common nlohmann_json::nlohmann_json)
+add_subdirectory(image)
+add_subdirectory(tokenizer)
+
+pkg_check_modules(DataHash REQUIRED IMPORTED_TARGET libxxhash)
+beacon_library(data PCH torch DEPS beacon_common beacon_image beacon_tokenizer PkgConfig::DataHash)
