@@ -1,1 +1,2 @@
-beacon_library(pipeline PCH torch DEPS beacon_export beacon_remote beacon_tune)
+pkg_check_modules(PIPELINE REQUIRED IMPORTED_TARGET libxxhash re2)
+beacon_library(pipeline PCH torch DEPS beacon_export beacon_remote beacon_tune PkgConfig::PIPELINE)

@@ -1,0 +1,146 @@
+#include "client/pipeline/estimate.h"
+
+#include <c10/util/accumulate.h>
+
+#include <algorithm>
+#include <set>
+
+#include "client/export/model_folder.h"
+#include "client/pipeline/calibration.h"
+#include "client/pipeline/statistics.h"
+
+namespace beacon {
+namespace {
+
+constexpr int64_t kFloatBytes = sizeof(float);
+// A tensor's entry in a shard's header, and a layer's in the two reports.
+constexpr int64_t kHeaderEntryBytes = 120;
+constexpr int64_t kReportEntryBytes = 900;
+// Measured on a CPU: what an elementwise pass over an activation costs, and what the solver spends
+// on a weight outside matrix products.
+constexpr double kFlopsPerActivation = 300;
+constexpr double kFlopsPerWeight = 12000;
+
+int64_t Rows(const Plan& plan) { return plan.recipe.samples * plan.TokensPerSample(); }
+int64_t Streams(const Plan& plan) { return plan.NeedsFloatStream() ? 2 : 1; }
+
+// The numbers that carry a job's error correction.
+int64_t CrossSize(const Plan& plan, const Step& step) {
+  if (!plan.NeedsFloatStream()) return 0;
+  const int64_t c = ChannelsOf(step);
+  const int64_t n = step.layers.front().inputs;
+  return (SendsWeightedCross(plan.recipe.solver.method, c, n) ? c : n) * n;
+}
+
+// For one token, with the step's share of attention.
+double ForwardFlops(const Plan& plan, const Block& block, const Step& step) {
+  const double c = ChannelsOf(step);
+  const double n = step.layers.front().inputs;
+  const double attention = 4.0 * plan.TokensPerSample() * plan.model.width / block.steps.size();
+  return 2 * c * n + attention + kFlopsPerActivation * (c + n);
+}
+
+double ClientFlops(const Plan& plan, size_t b, size_t s) {
+  const Block& block = plan.model.blocks[b];
+  const Step& step = block.steps[s];
+  const double n = step.layers.front().inputs;
+  const double statistics = plan.blocks[b][s] ? 1.2 * n * n + 2.0 * CrossSize(plan, step) : 0;
+  return Rows(plan) * (Streams(plan) * ForwardFlops(plan, block, step) + statistics);
+}
+
+double ServerFlops(const Plan& plan, size_t b, size_t s) {
+  if (!plan.blocks[b][s]) return 0;
+  const Step& step = plan.model.blocks[b].steps[s];
+  const double c = ChannelsOf(step);
+  const double n = step.layers.front().inputs;
+  const Method method = plan.recipe.solver.method;
+  // In products of the weight with the Gram matrix.
+  const double products = method == Method::kBeaconPlus ? 6 : method == Method::kRtn ? 1 : 3;
+  return products * c * n * (2 * n + kFlopsPerWeight / 6) + n * n * n / 2;
+}
+
+void AddSizes(const Plan& plan, Estimate& estimate) {
+  std::set<std::string> replaced;
+  int64_t packed_bytes = 0;
+  int64_t weights = 0;
+  for (const PackedLayer& layer : plan.QuantizedLayers()) {
+    replaced.insert(layer.linear.name + ".weight");
+    packed_bytes += PackedBytes(layer);
+    weights += layer.linear.channels * layer.linear.inputs;
+    estimate.output_bytes += PackedBytes(layer) + 4 * kHeaderEntryBytes + kReportEntryBytes;
+  }
+  estimate.bits_per_weight = 8.0 * packed_bytes / weights;
+  for (size_t block = 0; block < plan.blocks.size(); ++block) {
+    for (const std::string& name : plan.TensorsOf(block)) {
+      if (replaced.contains(name)) continue;
+      estimate.output_bytes += plan.source.tensors().at(name).bytes + kHeaderEntryBytes;
+    }
+  }
+  for (const auto& file : CompanionFiles(plan.source.folder())) {
+    estimate.output_bytes += std::filesystem::file_size(plan.source.folder() / file);
+  }
+  for (const auto& file : plan.source.files()) {
+    estimate.weights_bytes_before += std::filesystem::file_size(file);
+  }
+}
+
+void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
+  const int64_t width = plan.model.width;
+  const int64_t batch_rows =
+      std::min(Rows(plan), SamplesPerBatch(plan.TokensPerSample()) * plan.TokensPerSample());
+  const int64_t bytes_per_width = kFloatBytes * Streams(plan) * Rows(plan);
+  int64_t spilled = 0;
+  for (size_t b = 0; b < plan.CalibratedBlocks(); ++b) {
+    const Block& block = plan.model.blocks[b];
+    int64_t loaded = 0;
+    for (const auto& [name, shape] : block.tensors) loaded += c10::multiply_integers(shape);
+    // A narrow tensor and its float32 copy are both there for a moment.
+    if (block.steps.empty()) estimate.client_bytes = std::max(estimate.client_bytes, 6 * loaded);
+    for (size_t s = 0; s < block.steps.size(); ++s) {
+      const Step& step = block.steps[s];
+      const int64_t c = ChannelsOf(step);
+      const int64_t n = step.layers.front().inputs;
+      const int64_t activations = bytes_per_width * (width + n);
+      spilled = std::max(spilled, activations - budget);
+      const int64_t sums = plan.blocks[b][s] ? n * n + CrossSize(plan, step) : 0;
+      const int64_t held = std::min(activations, budget) + kFloatBytes * (loaded + sums);
+      const int64_t batch = kFloatBytes * batch_rows * 2 * (c + n + width);
+      const int64_t job = c * n * (1 + (step.layers.size() > 1 ? kFloatBytes : 0));
+      estimate.client_bytes = std::max(estimate.client_bytes, held + std::max(batch, job));
+      estimate.client_bytes_while_solving =
+          std::max(estimate.client_bytes_while_solving, held + job);
+    }
+  }
+  if (plan.recipe.tune_epochs > 0) estimate.client_bytes += budget;
+  // The journal holds the blocks until they are assembled, and for a moment two blocks' inputs.
+  estimate.disk_bytes = estimate.output_bytes +
+                        std::max(estimate.output_bytes, spilled + 2 * bytes_per_width * width);
+}
+
+}  // namespace
+
+double StepFlops(const Plan& plan, size_t block, size_t step) {
+  return ClientFlops(plan, block, step) + ServerFlops(plan, block, step);
+}
+
+Estimate EstimateRun(const Plan& plan, int64_t memory_budget_bytes) {
+  Estimate estimate;
+  AddSizes(plan, estimate);
+  AddMemory(plan, memory_budget_bytes, estimate);
+  // The teacher runs once; an epoch is a forward pass, its recomputation and a backward pass.
+  const double tuning_passes = plan.recipe.tune_epochs > 0 ? 1 + 3.5 * plan.recipe.tune_epochs : 0;
+  const size_t calibrated = plan.CalibratedBlocks();
+  for (size_t b = 0; b < plan.blocks.size(); ++b) {
+    const Block& block = plan.model.blocks[b];
+    for (size_t s = 0; s < block.steps.size(); ++s) {
+      estimate.tuning_flops += tuning_passes * plan.recipe.tune_samples * plan.TokensPerSample() *
+                               ForwardFlops(plan, block, block.steps[s]);
+      if (b >= calibrated) continue;
+      estimate.client_flops += ClientFlops(plan, b, s);
+      estimate.server_flops += ServerFlops(plan, b, s);
+    }
+  }
+  return estimate;
+}
+
+}  // namespace beacon

@@ -1,0 +1,158 @@
+#include "client/pipeline/journal.h"
+
+#include <absl/strings/str_join.h>
+#include <xxhash.h>
+
+#include <string>
+#include <utility>
+
+#include "client/export/files.h"
+#include "common/status.h"
+
+namespace beacon {
+namespace {
+
+namespace fs = std::filesystem;
+
+constexpr char kJournalFile[] = "journal.json";
+constexpr char kWayOut[] = "pass --restart to discard it";
+// A part is held in memory while it is written or read.
+constexpr int64_t kPartBytes = int64_t{64} << 20;
+
+std::string Hex(uint64_t hash) { return absl::StrCat(absl::Hex(hash, absl::kZeroPad16)); }
+
+// Only keys of the earlier run count, so that a later release may add options.
+std::vector<std::string> Differences(const Json& before, const Json& now) {
+  std::vector<std::string> found;
+  for (const auto& [key, value] : before.items()) {
+    const Json& current = Member(now, key);
+    if (current == value) continue;
+    found.push_back(key == "model" || key == "data"
+                        ? "another " + key + (key == "data" ? " set" : "")
+                        : absl::StrCat(key, " ", Quote(value), ", not ", Quote(current)));
+  }
+  return found;
+}
+
+}  // namespace
+
+absl::StatusOr<Json> Fingerprint(const Plan& plan, const std::vector<const Samples*>& data,
+                                 const std::stop_token& stop) {
+  const std::string config = plan.source.config().dump();
+  uint64_t model = XXH3_64bits(config.data(), config.size());
+  for (const auto& [name, info] : plan.source.tensors()) {
+    if (stop.stop_requested()) return absl::CancelledError("stopped");
+    ASSIGN_OR_RETURN(const at::Tensor tensor, plan.source.Read(name));
+    model = XXH3_64bits_withSeed(name.data(), name.size(), model);
+    model = XXH3_64bits_withSeed(tensor.const_data_ptr(), tensor.nbytes(), model);
+  }
+  std::string samples;
+  for (const Samples* set : data) samples += set != nullptr ? Hex(set->fingerprint()) : "";
+  Json fingerprint = {{"model", Hex(model)}, {"data", samples}};
+  fingerprint.update(ToJson(plan.recipe));
+  return fingerprint;
+}
+
+std::string Digest(const Json& fingerprint) {
+  const std::string text = fingerprint.dump(-1, ' ', false, Json::error_handler_t::replace);
+  return Hex(XXH3_64bits(text.data(), text.size()));
+}
+
+absl::StatusOr<Journal> Journal::Open(const fs::path& folder, const Json& fingerprint,
+                                      bool restart) {
+  Journal journal;
+  journal.folder_ = folder;
+  journal.fingerprint_ = fingerprint;
+  if (!restart && fs::exists(folder / kJournalFile)) {
+    const absl::Status loaded = CatchExceptions([&] { return journal.Load(); });
+    if (loaded.ok()) return journal;
+    return absl::FailedPreconditionError(absl::StrCat("cannot go on with the unfinished run in ",
+                                                      folder.parent_path().string(), ": ",
+                                                      loaded.message(), "; ", kWayOut));
+  }
+  fs::remove(folder / kJournalFile);
+  fs::remove_all(folder);
+  fs::create_directory(folder);
+  return journal;
+}
+
+absl::Status Journal::Load() {
+  ASSIGN_OR_RETURN(const Json json, ReadJson(folder_ / kJournalFile));
+  if (json.at("format_version") != kJournalVersion) {
+    return Invalid("a later release wrote it, in format ", Quote(json.at("format_version")));
+  }
+  if (const auto found = Differences(json.at("fingerprint"), fingerprint_); !found.empty()) {
+    return Invalid("it had ", absl::StrJoin(found, " and "));
+  }
+  blocks_ = json.at("blocks");
+  seconds_ = json.at("seconds");
+  layers_ = LayersFromJson(json.at("layers"));
+  for (size_t block = 0; block < blocks_; ++block) {
+    RETURN_IF_ERROR(SafetensorsFile::Open(BlockFile(block)).status());
+  }
+  return absl::OkStatus();
+}
+
+fs::path Journal::BlockFile(size_t block) const {
+  return folder_ / absl::StrCat("block-", block, ".safetensors");
+}
+
+fs::path Journal::InputsFile(size_t block, size_t part) const {
+  return folder_ / absl::StrCat("inputs-", block, "-", part, ".safetensors");
+}
+
+std::vector<fs::path> Journal::BlockFiles() const {
+  std::vector<fs::path> files(blocks_);
+  for (size_t block = 0; block < blocks_; ++block) files[block] = BlockFile(block);
+  return files;
+}
+
+absl::Status Journal::SaveInputs(size_t block, const ActivationStore& store) const {
+  size_t slot = 0;
+  for (size_t part = 0; slot < store.size(); ++part) {
+    TensorMap tensors;
+    for (int64_t bytes = 0; slot < store.size() && bytes < kPartBytes; ++slot) {
+      ASSIGN_OR_RETURN(const Activations activations, store.Get(slot));
+      tensors[absl::StrCat(slot)] = activations.residual;
+      bytes += activations.residual.nbytes();
+    }
+    RETURN_IF_ERROR(WriteSafetensors(InputsFile(block, part), tensors));
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Journal::RestoreInputs(ActivationStore& store) const {
+  size_t slot = 0;
+  for (size_t part = 0; slot < store.size(); ++part) {
+    const auto file = SafetensorsFile::Open(InputsFile(blocks_, part));
+    if (!file.ok()) {
+      return absl::DataLossError(
+          absl::StrCat("the unfinished run is damaged: ", file.status().message(), "; ", kWayOut));
+    }
+    for (size_t i = 0; i < file->tensors().size(); ++i, ++slot) {
+      ASSIGN_OR_RETURN(const at::Tensor input, file->Read(absl::StrCat(slot)));
+      RETURN_IF_ERROR(store.Put(slot, {.residual = input}));
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::Status Journal::Append(const BlockResult& block, const ActivationStore* next_inputs,
+                             double seconds) {
+  RETURN_IF_ERROR(WriteSafetensors(BlockFile(blocks_), block.tensors));
+  if (next_inputs != nullptr) RETURN_IF_ERROR(SaveInputs(blocks_ + 1, *next_inputs));
+  std::vector<LayerReport> layers = layers_;
+  layers.insert(layers.end(), block.layers.begin(), block.layers.end());
+  RETURN_IF_ERROR(WriteJson(folder_ / kJournalFile, {{"format_version", kJournalVersion},
+                                                     {"fingerprint", fingerprint_},
+                                                     {"blocks", blocks_ + 1},
+                                                     {"seconds", seconds},
+                                                     {"layers", ToJson(layers)}}));
+  for (size_t part = 0; fs::remove(InputsFile(blocks_, part));) ++part;
+  ++blocks_;
+  seconds_ = seconds;
+  layers_ = std::move(layers);
+  return absl::OkStatus();
+}
+
+}  // namespace beacon

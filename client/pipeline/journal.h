@@ -1,0 +1,62 @@
+#ifndef BEACON_CLIENT_PIPELINE_JOURNAL_H_
+#define BEACON_CLIENT_PIPELINE_JOURNAL_H_
+
+#include <absl/status/statusor.h>
+
+#include <filesystem>
+#include <vector>
+
+#include "client/checkpoint/json.h"
+#include "client/pipeline/activation_store.h"
+#include "client/pipeline/calibration.h"
+#include "client/pipeline/report.h"
+
+namespace beacon {
+
+inline constexpr int kJournalVersion = 1;
+
+// The durable record of a run's finished blocks, in one folder:
+//   block-K.safetensors         block K's tensors, as they will be stored
+//   inputs-K-PART.safetensors   the inputs of block K, the next to do, named by slot
+//   journal.json                the fingerprint, the count of finished blocks and their reports
+// Replacing journal.json is what finishes a block; files that it does not count are leftovers.
+class Journal {
+ public:
+  // Goes on with what `folder` records, or starts anew if that is nothing or `restart` is set.
+  // FAILED_PRECONDITION, with nothing changed, if it records a run with another fingerprint.
+  static absl::StatusOr<Journal> Open(const std::filesystem::path& folder, const Json& fingerprint,
+                                      bool restart);
+
+  size_t blocks() const { return blocks_; }
+  double seconds() const { return seconds_; }
+  const std::vector<LayerReport>& layers() const { return layers_; }
+  std::vector<std::filesystem::path> BlockFiles() const;
+
+  // `next_inputs` is null if no later block needs them.
+  absl::Status Append(const BlockResult& block, const ActivationStore* next_inputs, double seconds);
+  absl::Status RestoreInputs(ActivationStore& store) const;
+
+ private:
+  Journal() = default;
+
+  absl::Status Load();
+  absl::Status SaveInputs(size_t block, const ActivationStore& store) const;
+  std::filesystem::path BlockFile(size_t block) const;
+  std::filesystem::path InputsFile(size_t block, size_t part) const;
+
+  std::filesystem::path folder_;
+  Json fingerprint_;
+  size_t blocks_ = 0;
+  double seconds_ = 0;
+  std::vector<LayerReport> layers_;
+};
+
+// Hashes of the model's tensors and config and of the samples, with the recipe in the clear.
+absl::StatusOr<Json> Fingerprint(const Plan& plan, const std::vector<const Samples*>& data,
+                                 const std::stop_token& stop);
+
+std::string Digest(const Json& fingerprint);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_PIPELINE_JOURNAL_H_

@@ -1,0 +1,251 @@
+#include "client/pipeline/quantize_model.h"
+
+#include <absl/cleanup/cleanup.h>
+#include <absl/time/clock.h>
+#include <c10/core/GradMode.h>
+
+#include <algorithm>
+#include <limits>
+#include <utility>
+
+#include "client/export/files.h"
+#include "client/export/model_folder.h"
+#include "client/export/staging.h"
+#include "client/pipeline/calibration.h"
+#include "client/pipeline/estimate.h"
+#include "client/pipeline/journal.h"
+#include "client/tune/tune.h"
+#include "common/runtime.h"
+#include "common/status.h"
+
+namespace beacon {
+namespace {
+
+namespace fs = std::filesystem;
+
+// One attempt at a plan, from the first look at the data to the published output.
+class Run {
+ public:
+  Run(const Plan& plan, const Client& client, const RunOptions& options, Staging& staging)
+      : plan_(plan), client_(client), options_(options), staging_(staging) {}
+
+  absl::StatusOr<Report> Execute();
+
+ private:
+  absl::Status LoadData();
+  absl::Status CheckDisk() const;
+  absl::Status QuantizeBlocks(Journal& journal);
+  absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
+  absl::Status Write(const Checkpoint& quantized, const TensorMap& tuned);
+
+  double Seconds() const { return earlier_seconds_ + absl::ToDoubleSeconds(absl::Now() - start_); }
+  void Say(const std::string& text) const {
+    if (options_.on_message) options_.on_message(text);
+  }
+  void Warn(const std::string& text) {
+    report_.warnings.push_back(text);
+    Say("warning: " + text);
+  }
+  void Show(Progress progress) const {
+    progress.layers = layers_;
+    if (options_.on_progress) options_.on_progress(progress);
+  }
+
+  const Plan& plan_;
+  const Client& client_;
+  const RunOptions& options_;
+  Staging& staging_;
+  const int64_t layers_ = std::ssize(plan_.QuantizedLayers());
+  const Estimate estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
+  const absl::Time start_ = absl::Now();
+  double earlier_seconds_ = 0;
+  std::unique_ptr<Samples> samples_;
+  std::unique_ptr<Samples> tune_samples_;
+  Report report_;
+};
+
+absl::Status Run::LoadData() {
+  const Recipe& recipe = plan_.recipe;
+  const auto load = [&](int64_t count) {
+    return LoadSamples(plan_.model, plan_.source.folder(), options_.calibration, count,
+                       recipe.sequence_length);
+  };
+  ASSIGN_OR_RETURN(samples_, load(recipe.samples));
+  if (recipe.tune_epochs > 0) {
+    ASSIGN_OR_RETURN(tune_samples_, load(recipe.tune_samples));
+    if (tune_samples_->size() < kMinTuneSamples) {
+      return Invalid("tuning needs at least ", kMinTuneSamples, " samples, and has ",
+                     tune_samples_->size(), "; give more data, or leave out --tune-epochs");
+    }
+  }
+  const bool is_text = plan_.model.modality == Modality::kText;
+  const int64_t tokens = is_text ? samples_->tokens() : plan_.model.max_tokens;
+  report_.samples = samples_->size();
+  report_.tokens = samples_->size() * tokens;
+  Say(absl::StrCat("calibrating on ", samples_->size(), " of ", samples_->available(),
+                   is_text ? " windows" : " images", " of ", tokens, " tokens"));
+  for (const std::string& warning : samples_->warnings()) Warn(warning);
+
+  const Linear widest = std::ranges::max(plan_.QuantizedLayers(), {}, [](const PackedLayer& layer) {
+                          return layer.linear.inputs;
+                        }).linear;
+  if (report_.tokens < widest.inputs) {
+    Warn(absl::StrCat("calibration has ", report_.tokens, " rows, fewer than the ", widest.inputs,
+                      " inputs of ", widest.name, "; more data gives a better model"));
+  }
+  return absl::OkStatus();
+}
+
+// Refuses only what is sure to fail, as the estimate may count samples that the data lacks.
+absl::Status Run::CheckDisk() const {
+  const auto available = fs::space(staging_.work()).available;
+  if (std::cmp_greater_equal(available, 2 * estimate_.output_bytes)) return absl::OkStatus();
+  return absl::ResourceExhaustedError(absl::StrCat(
+      "not enough disk space in ", staging_.output().parent_path().string(), ": the run needs ",
+      FormatBytes(estimate_.disk_bytes), ", and ", FormatBytes(available), " is free"));
+}
+
+absl::Status Run::QuantizeBlocks(Journal& journal) {
+  const size_t calibrated = plan_.CalibratedBlocks();
+  // The work that is done when each step of each block starts.
+  std::vector<std::vector<double>> work_before(calibrated);
+  double work = 0;
+  for (size_t block = 0; block < calibrated; ++block) {
+    for (size_t step = 0; step < plan_.blocks[block].size(); ++step) {
+      work_before[block].push_back(work);
+      work += StepFlops(plan_, block, step);
+    }
+  }
+  const auto progress = [&](size_t step, double fraction) {
+    const size_t block = journal.blocks();
+    const double done = work_before[block][step] + fraction * StepFlops(plan_, block, step);
+    Show({"quantizing", plan_.model.blocks[block].name, done / work, std::ssize(journal.layers())});
+  };
+
+  const c10::NoGradGuard no_gradients;
+  Calibration calibration(plan_, *samples_, client_,
+                          {options_.device, options_.memory_budget_bytes, staging_.work() / "spill",
+                           progress, options_.stop});
+  if (journal.blocks() == 0) {
+    RETURN_IF_ERROR(CheckDisk());
+    RETURN_IF_ERROR(calibration.LoadSamples());
+  } else {
+    Say(absl::StrCat("resuming after ", plan_.model.blocks.at(journal.blocks() - 1).name, ": ",
+                     journal.layers().size(), " of ", layers_, " layers are done"));
+    if (journal.blocks() < calibrated) RETURN_IF_ERROR(journal.RestoreInputs(calibration.store()));
+  }
+  for (size_t block = journal.blocks(); block < plan_.blocks.size(); ++block) {
+    ASSIGN_OR_RETURN(const BlockResult result, calibration.QuantizeBlock(block));
+    const ActivationStore* next_inputs = block + 1 < calibrated ? &calibration.store() : nullptr;
+    RETURN_IF_ERROR(journal.Append(result, next_inputs, Seconds()));
+  }
+  Show({"quantizing", "", 1, layers_});
+  return absl::OkStatus();
+}
+
+absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
+  if (plan_.recipe.tune_epochs == 0) return TensorMap();
+  const double start = Seconds();
+  const TuneOptions options{.epochs = plan_.recipe.tune_epochs,
+                            .scales_and_biases = plan_.recipe.solver.method == Method::kBeaconPlus,
+                            .memory_budget_bytes = options_.memory_budget_bytes,
+                            .device = options_.device,
+                            .progress =
+                                [&](int64_t done, int64_t total) {
+                                  Show({"tuning", "", static_cast<double>(done) / total, layers_});
+                                },
+                            .stop_token = options_.stop};
+  ASSIGN_OR_RETURN(TuneResult result,
+                   Tune(plan_.model, plan_.source, quantized, *tune_samples_, options));
+  report_.tuning = {result.trained_samples, result.held_out_samples, result.kl_before,
+                    result.kl_after,        !result.tensors.empty(), Seconds() - start};
+  if (!report_.tuning.kept) Warn("tuning did not lower the held-out KL, so it was left out");
+  return std::move(result.tensors);
+}
+
+absl::Status Run::Write(const Checkpoint& quantized, const TensorMap& tuned) {
+  FolderContents contents{.config = quantized.config(), .source = plan_.source.folder()};
+  for (const auto& [name, info] : quantized.tensors()) contents.tensor_names.push_back(name);
+  contents.read_tensor = [&](const std::string& name) -> absl::StatusOr<at::Tensor> {
+    if (options_.stop.stop_requested()) return absl::CancelledError("stopped");
+    if (tuned.contains(name)) return tuned.at(name);
+    return quantized.Read(name);
+  };
+  const fs::path folder = staging_.NewResult();
+  RETURN_IF_ERROR(WriteModelFolder(contents, folder));
+
+  for (const fs::directory_entry& entry : fs::directory_iterator(folder)) {
+    if (entry.path().extension() == ".safetensors") report_.bytes_after += entry.file_size();
+  }
+  report_.beacon_version = Version();
+  report_.model = fs::canonical(plan_.source.folder()).filename();
+  report_.family = plan_.model.family;
+  report_.options = ToJson(plan_.recipe);
+  report_.bytes_before = estimate_.weights_bytes_before;
+  report_.bits_per_weight = estimate_.bits_per_weight;
+  report_.float_layers = plan_.FloatLayers();
+  report_.seconds = Seconds();
+  RETURN_IF_ERROR(WriteFile(folder / "report.html", ToHtml(report_)));
+  RETURN_IF_ERROR(WriteJson(folder / "report.json", ToJson(report_)));
+  return staging_.Publish(options_.overwrite);
+}
+
+absl::StatusOr<Report> Run::Execute() {
+  const absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
+  if (!staging_.inherited()) RETURN_IF_ERROR(replaceable);
+  RETURN_IF_ERROR(LoadData());
+  ASSIGN_OR_RETURN(const Json fingerprint,
+                   Fingerprint(plan_, {samples_.get(), tune_samples_.get()}, options_.stop));
+  report_.fingerprint = Digest(fingerprint);
+  if (!replaceable.ok()) {
+    // This very run may have been killed between publishing its output and clearing up.
+    const absl::StatusOr<Json> published = ReadJson(staging_.output() / "report.json");
+    if (!published.ok() || Member(*published, "fingerprint") != report_.fingerprint) {
+      return replaceable;
+    }
+    staging_.Remove();
+    return ReportFromJson(*published);
+  }
+
+  ASSIGN_OR_RETURN(Journal journal, Journal::Open(staging_.work(), fingerprint, options_.restart));
+  earlier_seconds_ = journal.seconds();
+  // With no layer done there is nothing worth guarding against the next, corrected command.
+  const absl::Cleanup discard = [&] {
+    if (journal.layers().empty()) staging_.Remove();
+  };
+  RETURN_IF_ERROR(QuantizeBlocks(journal));
+  report_.layers = journal.layers();
+  ReleaseFreeMemory();
+
+  const Json config =
+      CompressedTensorsConfig(plan_.source.config(), plan_.QuantizedLayers(), plan_.FloatLayers());
+  ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
+  ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
+  RETURN_IF_ERROR(Write(quantized, tuned));
+  return report_;
+}
+
+}  // namespace
+
+absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model, const fs::path& model_dir,
+                                                     const fs::path& data, int64_t count,
+                                                     int64_t sequence_length, bool want_labels) {
+  return model.modality == Modality::kText
+             ? LoadTextSamples(data, model_dir, {count, sequence_length, model.classes})
+             : LoadImageSamples(data, model_dir, {count, want_labels});
+}
+
+absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
+                                     const RunOptions& options) {
+  return CatchExceptions([&]() -> absl::StatusOr<Report> {
+    ASSIGN_OR_RETURN(const auto staging,
+                     Staging::Open(options.output, plan.source.folder(), {options.calibration}));
+    const absl::Cleanup remove_if_unused = [&] {
+      std::error_code gone;
+      if (fs::is_empty(staging->work(), gone)) staging->Remove();
+    };
+    return Run(plan, client, options, *staging).Execute();
+  });
+}
+
+}  // namespace beacon

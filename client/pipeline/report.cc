@@ -1,0 +1,80 @@
+#include "client/pipeline/report.h"
+
+#include <absl/strings/str_cat.h>
+
+#include <algorithm>
+#include <map>
+
+namespace beacon {
+
+// nlohmann's own macros serve only its unordered type. A key that an older file lacks keeps its
+// default.
+#define BEACON_JSON_FIELDS(Type, ...)                                                       \
+  void to_json(Json& nlohmann_json_j, const Type& nlohmann_json_t) {                        \
+    NLOHMANN_JSON_EXPAND(NLOHMANN_JSON_PASTE(NLOHMANN_JSON_TO, __VA_ARGS__))                \
+  }                                                                                         \
+  void from_json(const Json& nlohmann_json_j, Type& nlohmann_json_t) { /* NOLINT */         \
+    const Type nlohmann_json_default_obj;                                                   \
+    NLOHMANN_JSON_EXPAND(NLOHMANN_JSON_PASTE(NLOHMANN_JSON_FROM_WITH_DEFAULT, __VA_ARGS__)) \
+  }
+
+BEACON_JSON_FIELDS(LayerReport, name, channels, inputs, bits, group_size, error, rtn_error, seconds,
+                   solve_seconds, dead_inputs, damping, warnings)
+BEACON_JSON_FIELDS(TuningReport, trained_samples, held_out_samples, kl_before, kl_after, kept,
+                   seconds)
+BEACON_JSON_FIELDS(Report, beacon_version, model, family, fingerprint, options, samples, tokens,
+                   bytes_before, bytes_after, bits_per_weight, seconds, tuning, warnings,
+                   float_layers, layers)
+
+Json ToJson(const Recipe& recipe) {
+  std::vector<std::string> layer_bits;
+  layer_bits.reserve(recipe.layer_bits.size());
+  for (const auto& [pattern, levels] : recipe.layer_bits) {
+    layer_bits.push_back(absl::StrCat(pattern, "=", BitsName(levels)));
+  }
+  const SolverOptions& solver = recipe.solver;
+  return {{"method", MethodName(solver.method)},
+          {"bits", Json::parse(BitsName(solver.levels))},
+          {"group_size", solver.group_size},
+          {"loops", solver.loops},
+          {"damping", DampingOf(solver)},
+          {"error_correction", ErrorCorrectionOf(solver)},
+          {"samples", recipe.samples},
+          {"sequence_length", recipe.sequence_length},
+          {"exclude", recipe.exclude},
+          {"layer_bits", layer_bits},
+          {"include_head", recipe.include_head},
+          {"include_patch_embedding", recipe.include_patch_embedding},
+          {"tune_epochs", recipe.tune_epochs},
+          {"tune_samples", recipe.tune_samples}};
+}
+
+Json ToJson(const std::vector<LayerReport>& layers) { return layers; }
+
+Json ToJson(const Report& report) {
+  Json json = {{"format_version", kReportVersion}};
+  json.update(Json(report));
+  return json;
+}
+
+std::vector<LayerReport> LayersFromJson(const Json& json) {
+  return json.get<std::vector<LayerReport>>();
+}
+
+Report ReportFromJson(const Json& json) { return json.get<Report>(); }
+
+std::vector<std::string> AllWarnings(const Report& report) {
+  std::map<std::string, std::vector<std::string>> layers_by_warning;
+  for (const LayerReport& layer : report.layers) {
+    for (const std::string& text : layer.warnings) layers_by_warning[text].push_back(layer.name);
+  }
+  std::vector<std::string> warnings = report.warnings;
+  for (const auto& [text, names] : layers_by_warning) {
+    const std::string others =
+        names.size() > 1 ? absl::StrCat(" and ", names.size() - 1, " more") : "";
+    warnings.push_back(absl::StrCat(names.front(), others, ": ", text));
+  }
+  return warnings;
+}
+
+}  // namespace beacon

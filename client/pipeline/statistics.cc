@@ -1,0 +1,116 @@
+#include "client/pipeline/statistics.h"
+
+#include <ATen/TensorOperators.h>
+
+#include <algorithm>
+#include <cmath>
+#include <utility>
+
+#include "client/pipeline/plan.h"
+
+namespace beacon {
+
+bool SendsWeightedCross(Method method, int64_t channels, int64_t inputs) {
+  return method != Method::kBeacon && channels <= inputs;
+}
+
+Statistics::Statistics(const Model& model, const Step& step, const Weights& weights, Method method)
+    : model_(model),
+      step_(step),
+      weights_(weights),
+      is_plus_(method == Method::kBeaconPlus),
+      centred_(is_plus_ && std::ranges::all_of(step.layers, &Linear::has_bias)),
+      weighted_cross_(SendsWeightedCross(method, ChannelsOf(step), step.layers.front().inputs)) {}
+
+at::Tensor Statistics::Rows(const at::Tensor& batch, Series& series) const {
+  at::Tensor rows = batch;
+  if (centred_ && !series.sum.defined()) {
+    series = {batch.mean({0, 1}), batch.new_zeros({batch.size(2)})};
+  }
+  if (series.origin.defined()) rows = rows - series.origin;
+  if (root_weights_.defined()) rows = rows * root_weights_;
+  if (centred_) {
+    const at::Tensor by_token = rows.sum(0);
+    series.sum += (root_weights_.defined() ? by_token * root_weights_ : by_token).sum(0);
+  }
+  return rows.flatten(0, 1);
+}
+
+at::Tensor Statistics::AddInput(const at::Tensor& input) {
+  const int64_t tokens = input.size(1);
+  // The patch embedding and the head see fewer tokens, all of one kind.
+  const int64_t heavy = is_plus_ && tokens == model_.max_tokens ? model_.class_tokens : 0;
+  if (heavy > 0 && !root_weights_.defined()) {
+    root_weights_ = input.new_ones({tokens, 1});
+    root_weights_.narrow(0, 0, heavy).fill_(std::sqrt(kClassTokenWeight));
+  }
+  total_weight_ += input.size(0) * (tokens + heavy * (kClassTokenWeight - 1));
+  at::Tensor rows = Rows(input, input_);
+  gram_.Add(rows);
+  return rows;
+}
+
+void Statistics::Add(const at::Tensor& input) { AddInput(input); }
+
+void Statistics::Add(const at::Tensor& input, const at::Tensor& float_input,
+                     const std::vector<at::Tensor>& float_outputs) {
+  const at::Tensor rows = AddInput(input);
+  if (outputs_.empty()) {
+    const int64_t channels = ChannelsOf(step_);
+    cross_ = rows.new_zeros({weighted_cross_ ? channels : rows.size(1), rows.size(1)});
+    output_squares_ = rows.new_zeros({channels});
+    for (const Linear& layer : step_.layers) {
+      outputs_.push_back({.origin = layer.has_bias ? weights_.at(layer.BiasName()) : at::Tensor()});
+    }
+  }
+  if (!weighted_cross_) cross_.addmm_(rows.t(), Rows(float_input, float_input_));
+  int64_t first = 0;
+  for (size_t i = 0; i < outputs_.size(); ++i) {
+    const at::Tensor outputs = Rows(float_outputs[i], outputs_[i]);
+    const int64_t count = outputs.size(1);
+    if (is_plus_) output_squares_.narrow(0, first, count).add_(outputs.square().sum(0));
+    if (weighted_cross_) cross_.narrow(0, first, count).addmm_(outputs.t(), rows);
+    first += count;
+  }
+}
+
+at::Tensor Statistics::Mean(const Series& series) const {
+  return series.origin + series.sum / total_weight_;
+}
+
+void Statistics::Centre(const at::Tensor& product, const Series& left, const Series& right) const {
+  const double root = std::sqrt(total_weight_);
+  if (centred_) product.addr_(left.sum / root, right.sum / root, 1, -1);
+}
+
+void Statistics::Finish(LayerJob& job) {
+  const at::Tensor gram = gram_.Take();
+  Centre(gram, input_, input_);
+  // Rounding can leave a constant input's centred square just below zero.
+  gram.diagonal().clamp_min_(0);
+  job.gram = gram.cpu();
+  if (outputs_.empty()) return;
+
+  if (!weighted_cross_) Centre(cross_, input_, float_input_);
+  int64_t first = 0;
+  for (size_t i = 0; centred_ && i < outputs_.size(); ++i) {
+    const Series& outputs = outputs_[i];
+    const int64_t count = outputs.sum.size(0);
+    output_squares_.narrow(0, first, count).sub_(outputs.sum.square() / total_weight_);
+    if (weighted_cross_) Centre(cross_.narrow(0, first, count), outputs, input_);
+    first += count;
+  }
+  (weighted_cross_ ? job.weighted_cross : job.cross) = std::exchange(cross_, {}).cpu();
+  if (is_plus_) job.output_norms = output_squares_.clamp_min(0).sqrt().cpu();
+}
+
+at::Tensor Statistics::CorrectedBias(size_t index, const at::Tensor& decoded) const {
+  const Linear& layer = step_.layers[index];
+  const at::Tensor mean_input = Mean(input_);
+  const at::Tensor wanted = outputs_.empty() ? weights_.at(layer.WeightName()).mv(mean_input) +
+                                                   weights_.at(layer.BiasName())
+                                             : Mean(outputs_[index]);
+  return wanted - decoded.mv(mean_input);
+}
+
+}  // namespace beacon
