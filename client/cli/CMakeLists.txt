@@ -1,1 +1,6 @@
-beacon_library(cli PCH rpc DEPS beacon_pipeline beacon_service CLI11::CLI11)
+find_package(prometheus-cpp CONFIG REQUIRED)
+beacon_library(cli DEPS beacon_pipeline beacon_service CLI11::CLI11 prometheus-cpp::pull)
+target_precompile_headers(beacon_cli PRIVATE ${BEACON_TORCH_HEADERS} <CLI/CLI.hpp>)
+
+add_executable(beacon main.cc)
+target_link_libraries(beacon PRIVATE beacon_cli)

@@ -119,6 +119,11 @@ void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
 
 }  // namespace
 
+int64_t UploadBytes(const Plan& plan, const Step& step) {
+  const int64_t n = step.layers.front().inputs;
+  return kFloatBytes * (ChannelsOf(step) * n + n * n + CrossSize(plan, step));
+}
+
 double StepFlops(const Plan& plan, size_t block, size_t step) {
   return ClientFlops(plan, block, step) + ServerFlops(plan, block, step);
 }

@@ -24,6 +24,9 @@ struct Estimate {
 
 Estimate EstimateRun(const Plan& plan, int64_t memory_budget_bytes);
 
+// The tensors of a step's job.
+int64_t UploadBytes(const Plan& plan, const Step& step);
+
 // A step's part of client_flops + server_flops, by which progress is measured.
 double StepFlops(const Plan& plan, size_t block, size_t step);
 

@@ -92,11 +92,7 @@ absl::Status ResolveRecipe(const Model& model, Recipe& recipe) {
   if (recipe.sequence_length == 0) {
     recipe.sequence_length = std::min(kDefaultSequenceLength, model.max_tokens);
   }
-  if (recipe.sequence_length < 1 || recipe.sequence_length > model.max_tokens) {
-    return Invalid("--sequence-length must be from 1 to the model's context of ", model.max_tokens,
-                   ", not ", recipe.sequence_length);
-  }
-  return absl::OkStatus();
+  return CheckSequenceLength(model, recipe.sequence_length);
 }
 
 absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe) {
@@ -129,18 +125,13 @@ absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe)
   return plan;
 }
 
-template <typename Visit>
-void ForEachLayer(const Plan& plan, Visit visit) {
-  for (size_t b = 0; b < plan.blocks.size(); ++b) {
-    for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
-      for (const Linear& layer : plan.model.blocks[b].steps[s].layers) {
-        visit(b, layer, plan.blocks[b][s]);
-      }
-    }
-  }
-}
-
 }  // namespace
+
+absl::Status CheckSequenceLength(const Model& model, int64_t tokens) {
+  if (tokens >= 1 && tokens <= model.max_tokens) return absl::OkStatus();
+  return Invalid("--sequence-length must be from 1 to the model's context of ", model.max_tokens,
+                 ", not ", tokens);
+}
 
 int64_t ChannelsOf(const Step& step) {
   int64_t channels = 0;
@@ -148,9 +139,17 @@ int64_t ChannelsOf(const Step& step) {
   return channels;
 }
 
+void Plan::ForEachLayer(const LayerVisitor& visit) const {
+  for (size_t b = 0; b < blocks.size(); ++b) {
+    for (size_t s = 0; s < blocks[b].size(); ++s) {
+      for (const Linear& layer : model.blocks[b].steps[s].layers) visit(b, layer, blocks[b][s]);
+    }
+  }
+}
+
 std::vector<PackedLayer> Plan::QuantizedLayers() const {
   std::vector<PackedLayer> layers;
-  ForEachLayer(*this, [&](size_t, const Linear& layer, const auto& options) {
+  ForEachLayer([&](size_t, const Linear& layer, const auto& options) {
     if (options) layers.push_back({layer, *options});
   });
   return layers;
@@ -158,7 +157,7 @@ std::vector<PackedLayer> Plan::QuantizedLayers() const {
 
 std::vector<std::string> Plan::FloatLayers() const {
   std::vector<std::string> names;
-  ForEachLayer(*this, [&](size_t, const Linear& layer, const auto& options) {
+  ForEachLayer([&](size_t, const Linear& layer, const auto& options) {
     if (!options) names.push_back(layer.name);
   });
   return names;
@@ -166,7 +165,7 @@ std::vector<std::string> Plan::FloatLayers() const {
 
 size_t Plan::CalibratedBlocks() const {
   size_t end = 0;
-  ForEachLayer(*this, [&](size_t block, const Linear&, const auto& options) {
+  ForEachLayer([&](size_t block, const Linear&, const auto& options) {
     if (options) end = block + 1;
   });
   return end;
@@ -183,7 +182,7 @@ int64_t Plan::TokensPerSample() const {
 std::vector<std::string> Plan::TensorsOf(size_t block) const {
   // A second copy of a tied weight is dropped.
   std::set<std::string> copies;
-  ForEachLayer(*this, [&](size_t, const Linear& layer, const auto&) {
+  ForEachLayer([&](size_t, const Linear& layer, const auto&) {
     if (!layer.tied_to.empty()) copies.insert(layer.name + ".weight");
   });
   std::vector<std::string> names;

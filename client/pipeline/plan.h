@@ -5,6 +5,7 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <functional>
 #include <optional>
 #include <string>
 #include <vector>
@@ -42,6 +43,8 @@ struct Recipe {
   int64_t tune_samples = 0;  // 0: as many as `samples` for text, kDefaultTuneImages for images.
 };
 
+absl::Status CheckSequenceLength(const Model& model, int64_t tokens);
+
 // Of all its layers, which travel as one job.
 int64_t ChannelsOf(const Step& step);
 
@@ -55,7 +58,11 @@ struct Plan {
   Recipe recipe;                  // With its defaults filled in.
   std::vector<BlockPlan> blocks;  // One for each of model.blocks.
 
-  // In the order they run.
+  using LayerVisitor =
+      std::function<void(size_t block, const Linear&, const std::optional<SolverOptions>&)>;
+
+  // All in the order they run.
+  void ForEachLayer(const LayerVisitor& visit) const;
   std::vector<PackedLayer> QuantizedLayers() const;
   std::vector<std::string> FloatLayers() const;
 

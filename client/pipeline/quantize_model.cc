@@ -210,8 +210,14 @@ absl::StatusOr<Report> Run::Execute() {
   ASSIGN_OR_RETURN(Journal journal, Journal::Open(staging_.work(), fingerprint, options_.restart));
   earlier_seconds_ = journal.seconds();
   // With no layer done there is nothing worth guarding against the next, corrected command.
-  const absl::Cleanup discard = [&] {
-    if (journal.layers().empty()) staging_.Remove();
+  const absl::Cleanup on_leaving = [&] {
+    if (journal.layers().empty()) {
+      staging_.Remove();
+    } else if (fs::exists(staging_.work())) {
+      Say(absl::StrCat(journal.layers().size(), " of ", layers_, " layers are saved in ",
+                       staging_.work().parent_path().string(),
+                       "; the same command goes on from there"));
+    }
   };
   RETURN_IF_ERROR(QuantizeBlocks(journal));
   report_.layers = journal.layers();
@@ -230,9 +236,10 @@ absl::StatusOr<Report> Run::Execute() {
 absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model, const fs::path& model_dir,
                                                      const fs::path& data, int64_t count,
                                                      int64_t sequence_length, bool want_labels) {
-  return model.modality == Modality::kText
-             ? LoadTextSamples(data, model_dir, {count, sequence_length, model.classes})
-             : LoadImageSamples(data, model_dir, {count, want_labels});
+  if (model.modality == Modality::kImage)
+    return LoadImageSamples(data, model_dir, {count, want_labels});
+  RETURN_IF_ERROR(CheckSequenceLength(model, sequence_length));
+  return LoadTextSamples(data, model_dir, {count, sequence_length, model.classes});
 }
 
 absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,

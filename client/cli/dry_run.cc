@@ -1,0 +1,95 @@
+#include "client/cli/dry_run.h"
+
+#include <ATen/ops/ones.h>
+#include <absl/strings/str_format.h>
+#include <absl/time/clock.h>
+
+#include <algorithm>
+#include <string>
+
+#include "client/cli/console.h"
+#include "client/pipeline/estimate.h"
+#include "common/runtime.h"
+#include "server/solver/solver.h"
+
+namespace beacon {
+namespace {
+
+// LibTorch's code and buffers, resident in each process.
+constexpr int64_t kProgramBytes = int64_t{250} << 20;
+
+double MatrixProductFlopsPerSecond() {
+  constexpr int64_t kSize = 768;
+  const at::Tensor matrix = at::ones({kSize, kSize});
+  absl::Duration best = absl::InfiniteDuration();
+  for (int i = 0; i < 8; ++i) {
+    const absl::Time start = absl::Now();
+    matrix.mm(matrix);
+    best = std::min(best, absl::Now() - start);
+  }
+  return 2.0 * kSize * kSize * kSize / absl::ToDoubleSeconds(best);
+}
+
+// For the largest job, on as many CPU workers as this machine has.
+int64_t ServerBytes(const Plan& plan) {
+  int64_t peak = 0;
+  for (size_t b = 0; b < plan.blocks.size(); ++b) {
+    for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
+      if (!plan.blocks[b][s]) continue;
+      const Step& step = plan.model.blocks[b].steps[s];
+      const JobShape shape{.channels = ChannelsOf(step),
+                           .inputs = step.layers.front().inputs,
+                           .upload_bytes = UploadBytes(plan, step),
+                           .has_float_inputs = plan.NeedsFloatStream(),
+                           .options = *plan.blocks[b][s]};
+      const MemoryEstimate memory = EstimateMemory(shape);
+      const int64_t in_tiles =
+          std::min(shape.channels, AvailableCpus() * TileChannels(shape, c10::kCPU));
+      peak = std::max(peak, memory.host + in_tiles * memory.per_channel);
+    }
+  }
+  return peak;
+}
+
+void PrintLayers(const Plan& plan) {
+  absl::PrintF("%-46s %14s %6s %6s\n", "Layer", "Shape", "Bits", "Group");
+  plan.ForEachLayer([](size_t, const Linear& layer, const std::optional<SolverOptions>& options) {
+    absl::PrintF("%-46s %14s %6s %6s\n", Printable(layer.name),
+                 absl::StrCat(layer.channels, "x", layer.inputs),
+                 options ? BitsName(options->levels) : "float",
+                 options && options->group_size > 0 ? absl::StrCat(options->group_size) : "-");
+  });
+}
+
+}  // namespace
+
+void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
+  PrintLayers(plan);
+  const Estimate cost = EstimateRun(plan, memory_budget_bytes);
+  const int64_t server = ServerBytes(plan);
+  const auto row = [](const char* label, const std::string& text) {
+    absl::PrintF("%-16s%s\n", label, text);
+  };
+  absl::PrintF("\n");
+  row("Model:", absl::StrCat(plan.model.family, ", ", FormatBytes(cost.weights_bytes_before)));
+  row("Method:", absl::StrCat(MethodName(plan.recipe.solver.method), " on ",
+                              plan.QuantizedLayers().size(), " layers"));
+  row("Calibration:",
+      absl::StrCat(plan.recipe.samples, " samples of ", plan.TokensPerSample(), " tokens"));
+  row("Bits a weight:", absl::StrFormat("%.3f in the quantized layers", cost.bits_per_weight));
+  row("Output size:",
+      absl::StrCat(FormatBytes(cost.output_bytes), " (", cost.output_bytes, " bytes)"));
+  if (embedded) {
+    const int64_t both = std::max(cost.client_bytes, cost.client_bytes_while_solving + server);
+    row("Peak memory:", FormatBytes(kProgramBytes + both) + " with the server embedded");
+  }
+  row("Client memory:", FormatBytes(kProgramBytes + cost.client_bytes));
+  row("Server memory:", FormatBytes(kProgramBytes + server));
+  row("Disk:", FormatBytes(cost.disk_bytes) + " beside the output, at the peak");
+  const double flops = cost.client_flops + cost.server_flops + cost.tuning_flops;
+  row("Time:", absl::StrFormat("about %s on this machine's CPU, %.0f%% of it in the server",
+                               FormatSeconds(flops / MatrixProductFlopsPerSecond()),
+                               100 * cost.server_flops / flops));
+}
+
+}  // namespace beacon

@@ -1,0 +1,15 @@
+#ifndef BEACON_CLIENT_CLI_DRY_RUN_H_
+#define BEACON_CLIENT_CLI_DRY_RUN_H_
+
+#include <cstdint>
+
+#include "client/pipeline/plan.h"
+
+namespace beacon {
+
+// Prints a plan's layers, and what it would take in size, memory, disk and time.
+void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_CLI_DRY_RUN_H_

@@ -1,0 +1,161 @@
+#include <absl/strings/str_format.h>
+
+#include <iostream>
+#include <memory>
+
+#include "client/cli/command.h"
+#include "client/cli/dry_run.h"
+#include "client/cli/flags.h"
+#include "client/cli/run_metrics.h"
+#include "client/pipeline/quantize_model.h"
+#include "common/runtime.h"
+#include "common/status.h"
+
+namespace beacon {
+namespace {
+
+struct Flags {
+  std::filesystem::path model;
+  Recipe recipe;
+  RunOptions run;
+  Service service;
+  std::string device = "cpu";
+  std::string metrics_listen;
+  bool dry_run = false;
+};
+
+absl::StatusOr<LayerBits> ParseLayerBits(const std::string& text) {
+  const size_t equals = text.rfind('=');
+  if (equals == std::string::npos) return Invalid("'", text, "' is not PATTERN=BITS");
+  ASSIGN_OR_RETURN(const int levels, ParseBits(text.substr(equals + 1)));
+  return LayerBits{text.substr(0, equals), levels};
+}
+
+void PrintSummary(const Report& report, const std::filesystem::path& output) {
+  double error = 0;
+  double rtn_error = 0;
+  for (const LayerReport& layer : report.layers) {
+    error += 100 * layer.error / report.layers.size();
+    rtn_error += 100 * layer.rtn_error / report.layers.size();
+  }
+  absl::PrintF("Quantized %d layers in %s.\n", report.layers.size(), FormatSeconds(report.seconds));
+  absl::PrintF("  Size:    %s -> %s (%.2f bits a quantized weight)\n",
+               FormatBytes(report.bytes_before), FormatBytes(report.bytes_after),
+               report.bits_per_weight);
+  absl::PrintF("  Error:   %.3g%% of a layer's output on average (round-to-nearest: %.3g%%)\n",
+               error, rtn_error);
+  if (report.tuning.kept) {
+    absl::PrintF("  Tuning:  held-out KL %.3g -> %.3g\n", report.tuning.kl_before,
+                 report.tuning.kl_after);
+  }
+  absl::PrintF("  Model:   %s\n", Printable(output));
+  const size_t warnings = AllWarnings(report).size();
+  absl::PrintF("  Report:  %s%s\n", Printable(output / "report.html"),
+               warnings == 0 ? "" : absl::StrCat(" (warnings: ", warnings, ")"));
+}
+
+absl::Status Quantize(Flags& flags, const std::stop_token& stop) {
+  InitRuntime(flags.service.embedded.threads);
+  ASSIGN_OR_RETURN(const Plan plan, MakePlan(flags.model, flags.recipe));
+  RunOptions& run = flags.run;
+  if (flags.dry_run) {
+    PrintDryRun(plan, run.memory_budget_bytes, flags.service.remote.targets.empty());
+    return absl::OkStatus();
+  }
+  ASSIGN_OR_RETURN(run.device, ParseOneDevice(flags.device));
+
+  Console console;
+  std::unique_ptr<RunMetrics> metrics;
+  if (!flags.metrics_listen.empty()) {
+    ASSIGN_OR_RETURN(metrics, RunMetrics::Listen(flags.metrics_listen));
+    console.Say(absl::StrCat("metrics are served on port ", metrics->port()));
+  }
+  ASSIGN_OR_RETURN(const Client client, flags.service.Open(console));
+  run.stop = stop;
+  run.on_message = [&](const std::string& text) { console.Say(text); };
+  run.on_progress = [&](const Progress& progress) {
+    console.Show(progress.phase, progress.detail, progress.fraction);
+    if (metrics) metrics->Update(progress);
+  };
+  ASSIGN_OR_RETURN(const Report report, QuantizeModel(plan, client, run));
+  console.Clear();
+  PrintSummary(report, run.output);
+  return absl::OkStatus();
+}
+
+void AddPlanFlags(CLI::App& app, Recipe& recipe) {
+  const auto set_layer_bits = [&recipe](const std::vector<std::string>& texts) {
+    for (const std::string& text : texts) {
+      recipe.layer_bits.push_back(FlagValue("--layer-bits", ParseLayerBits(text)));
+    }
+  };
+  for (CLI::Option* flag :
+       {app.add_option("--exclude", recipe.exclude, "Leave matching layers in float")
+            ->type_name("PATTERN")
+            ->allow_extra_args(false),
+        app.add_option_function<std::vector<std::string>>("--layer-bits", set_layer_bits,
+                                                          "Other bits for matching layers")
+            ->type_name("PATTERN=B")
+            ->allow_extra_args(false),
+        app.add_flag("--include-head", recipe.include_head, "Quantize the output head too"),
+        app.add_flag("--include-patch-embedding", recipe.include_patch_embedding,
+                     "Quantize a vision model's patch embedding too"),
+        AddCount(app, "--tune-epochs", recipe.tune_epochs, 0, kMaxTuneEpochs,
+                 "Then tune norms, scales and biases (default 0)"),
+        AddCount(app, "--tune-samples", recipe.tune_samples, 1, kMaxSamples,
+                 "Default: --samples for text, up to 1024 images")}) {
+    flag->group("Plan");
+  }
+}
+
+}  // namespace
+
+Command DefineQuantize(CLI::App& app) {
+  const auto flags = std::make_shared<Flags>();
+  RunOptions& run = flags->run;
+  Recipe& recipe = flags->recipe;
+  app.add_option("MODEL_DIR", flags->model, "A Hugging Face or timm folder")
+      ->required()
+      ->type_name("");
+  const CLI::Option* output =
+      app.add_option("-o,--output", run.output, "The folder to make")->type_name("DIR");
+  const CLI::Option* calibration =
+      app.add_option("--calibration", run.calibration,
+                     "Text, JSON Lines, or a folder of them or of images")
+          ->type_name("PATH");
+  AddSolverFlags(app, recipe.solver);
+  AddCount(app, "--samples", recipe.samples, 1, kMaxSamples, "Windows or images (default 128)");
+  AddCount(app, "--sequence-length", recipe.sequence_length, 1, 1 << 30,
+           "Tokens in a window (default 2048, or the model's limit)");
+  app.add_option("--format", "compressed-tensors (default)")
+      ->type_name("NAME")
+      ->check(CLI::IsMember({"compressed-tensors"}).description(""));
+  app.add_flag("--dry-run", flags->dry_run, "Print the plan and its cost, and stop");
+  app.add_flag("--overwrite", run.overwrite, "Replace a model at the output");
+  app.add_flag("--restart", run.restart, "Discard an unfinished run instead of resuming it");
+  AddParsed(app, "--memory-budget", run.memory_budget_bytes, ParseBytes,
+            "Activations beyond this go to disk (default 2GiB)")
+      ->type_name("SIZE");
+  AddDeviceFlag(app, flags->device);
+  app.add_option("--metrics-listen", flags->metrics_listen, "Serve progress to Prometheus")
+      ->type_name("HOST:PORT");
+  AddPlanFlags(app, recipe);
+  flags->service.AddFlags(app);
+  app.final_callback([flags, output, calibration] {
+    for (const CLI::Option* flag : {output, calibration}) {
+      if (flag->empty() && !flags->dry_run) throw CLI::RequiredError(flag->get_name());
+    }
+  });
+  app.footer(
+      "Examples:\n"
+      "  beacon quantize llama -o llama-4bit --bits 4 --calibration text.txt\n"
+      "  beacon quantize llama -o llama-3bit --bits 3 --calibration chats.jsonl \\\n"
+      "      --group-size 64 --layer-bits down_proj=4 --server quantizer:50051\n"
+      "  beacon quantize deit -o deit-2bit --bits 2 --calibration images --tune-epochs 2\n"
+      "  beacon quantize llama --bits 3 --dry-run\n\n"
+      "Without --server the service runs in this process. If a run is interrupted, the\n"
+      "same command goes on where it stopped.");
+  return [flags](const std::stop_token& stop) { return Quantize(*flags, stop); };
+}
+
+}  // namespace beacon
