@@ -73,6 +73,9 @@ struct Model {
   int64_t max_tokens = 0;
   // The leading tokens that a classifier's head reads: class and distillation tokens.
   int64_t class_tokens = 0;
+  // The one size of image that a classifier takes.
+  int64_t image_height = 0;
+  int64_t image_width = 0;
 };
 
 // Recognises the architecture from the config, and checks all tensors' names and shapes together.
@@ -88,6 +91,11 @@ std::vector<at::Tensor> ApplyLayers(const Step& step, const Weights& weights,
                                     const at::Tensor& input);
 
 at::Tensor RunBlock(const Block& block, const Weights& weights, const at::Tensor& input);
+
+// The same, with `apply` in the place of ApplyLayers.
+using LayerFunction = std::function<decltype(ApplyLayers)>;
+at::Tensor RunBlock(const Block& block, const Weights& weights, const at::Tensor& input,
+                    const LayerFunction& apply);
 
 }  // namespace beacon
 

@@ -1,0 +1,63 @@
+#ifndef BEACON_CLIENT_CHECKPOINT_CHECKPOINT_H_
+#define BEACON_CLIENT_CHECKPOINT_CHECKPOINT_H_
+
+#include <ATen/core/Tensor.h>
+#include <absl/status/statusor.h>
+
+#include <cstddef>
+#include <filesystem>
+#include <map>
+#include <string>
+#include <vector>
+
+#include "client/checkpoint/json.h"
+#include "client/checkpoint/safetensors.h"
+#include "common/layer.h"
+
+namespace beacon {
+
+// A model's config and tensors on disk. Opening reads and checks every header; tensors are read
+// when asked for, from any thread.
+class Checkpoint {
+ public:
+  // A Hugging Face or timm folder: config.json, and model.safetensors or an index and its shards.
+  static absl::StatusOr<Checkpoint> Open(const std::filesystem::path& folder);
+  // Shards that are not yet a model's folder. folder() is then that of the first.
+  static absl::StatusOr<Checkpoint> FromFiles(Json config,
+                                              const std::vector<std::filesystem::path>& files);
+
+  const std::filesystem::path& folder() const { return folder_; }
+  const Json& config() const { return config_; }
+  // The safetensors files, with no link resolved.
+  std::vector<std::filesystem::path> files() const;
+  const std::map<std::string, TensorInfo>& tensors() const { return tensors_; }
+  bool Has(const std::string& name) const { return tensors_.contains(name); }
+
+  // A new CPU tensor of the stored type.
+  absl::StatusOr<at::Tensor> Read(const std::string& name) const;
+
+  // A view in which these stand for the stored tensors of the same names, types and shapes.
+  Checkpoint WithValues(TensorMap values) const;
+
+  // By any tool: the config has a quantization_config, or some module is packed.
+  bool IsQuantized() const;
+  // Whether pack-quantized tensors stand for `module`.weight.
+  bool IsPacked(const std::string& module) const;
+  // A packed module's bits, from the config group that targets it.
+  absl::StatusOr<int> PackedBits(const std::string& module) const;
+  absl::StatusOr<QuantizedWeight> ReadPacked(const std::string& module) const;
+
+ private:
+  Checkpoint() = default;
+
+  std::filesystem::path folder_;
+  Json config_;
+  std::vector<SafetensorsFile> shards_;
+  std::map<std::string, TensorInfo> tensors_;
+  std::map<std::string, size_t> shard_of_;
+  TensorMap values_;
+};
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_CHECKPOINT_CHECKPOINT_H_

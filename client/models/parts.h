@@ -1,0 +1,56 @@
+#ifndef BEACON_CLIENT_MODELS_PARTS_H_
+#define BEACON_CLIENT_MODELS_PARTS_H_
+
+#include <ATen/core/Tensor.h>
+
+#include <cstdint>
+#include <string>
+#include <vector>
+
+#include "client/models/config.h"
+#include "client/models/model.h"
+
+// What decoders and vision transformers are both made of. The Add functions declare a part's
+// tensors in its block.
+namespace beacon {
+
+using Outputs = std::vector<at::Tensor>;
+
+// Returns a new tensor.
+using Nonlinearity = at::Tensor (*)(const at::Tensor&);
+
+// By transformers' names, such as "silu" and "gelu_pytorch_tanh".
+Nonlinearity ReadNonlinearity(const Config& config, const std::string& key,
+                              const std::string& fallback);
+
+// Normalizes the last axis. One that is default-constructed does nothing.
+struct Norm {
+  enum class Kind { kNone, kLayer, kRms, kRmsPlusOne };
+
+  at::Tensor operator()(const Weights& weights, const at::Tensor& x) const;
+
+  Kind kind = Kind::kNone;
+  std::string name;
+  double epsilon = 0;
+};
+
+Norm AddNorm(Block& block, const Norm& norm, int64_t size);
+Linear AddLinear(Block& block, const Linear& layer);
+
+// [batch, tokens, heads * size] as [batch, tokens, heads, size].
+at::Tensor SplitHeads(const at::Tensor& x, int64_t heads);
+
+struct AttentionOptions {
+  double scale = 1;
+  bool causal = false;
+  // If positive, a causal token sees only this many tokens, itself included.
+  int64_t window = 0;
+};
+
+// From split heads, of which keys and values may have fewer, to [batch, tokens, heads * size].
+at::Tensor Attend(const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& values,
+                  const AttentionOptions& options);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_MODELS_PARTS_H_

@@ -1,0 +1,1 @@
+beacon_library(tune PCH torch DEPS beacon_evaluate)
