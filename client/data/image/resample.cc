@@ -62,11 +62,13 @@ std::vector<Taps> MakeTaps(Filter filter, int64_t from, int64_t to, int64_t begi
   return all;
 }
 
-Image ResampleAcross(const Image& source, const std::vector<Taps>& columns) {
-  Image result = {.size = {source.size.height, std::ssize(columns)}};
+// Rows [top, bottom) of the source, resampled to these columns.
+Image ResampleAcross(const Image& source, int64_t top, int64_t bottom,
+                     const std::vector<Taps>& columns) {
+  Image result = {.size = {bottom - top, std::ssize(columns)}};
   result.pixels.resize(result.size.height * result.size.width * 3);
   uint8_t* out = result.pixels.data();
-  for (int64_t y = 0; y < source.size.height; ++y) {
+  for (int64_t y = top; y < bottom; ++y) {
     for (const Taps& taps : columns) {
       const uint8_t* in = &source.pixels[(y * source.size.width + taps.first) * 3];
       std::array<int32_t, 3> sums{};
@@ -99,15 +101,17 @@ Image ResampleDown(const Image& source, const std::vector<Taps>& rows) {
 
 Image ResizeAndCrop(const Image& source, Size resized, Filter filter, const Region& region) {
   const auto [height, width] = source.size;
-  const std::vector<Taps> rows =
-      MakeTaps(filter, height, resized.height, region.top, region.size.height);
+  std::vector<Taps> rows = MakeTaps(filter, height, resized.height, region.top, region.size.height);
   const std::vector<Taps> columns =
       MakeTaps(filter, width, resized.width, region.left, region.size.width);
-  // The order of the passes shows in the rounding, and Pillow turns it round for tall strips.
-  if (height > 100 * width && resized.height < height) {
-    return ResampleAcross(ResampleDown(source, rows), columns);
+  // The order of the passes shows in the rounding, and this is how Pillow 13 chooses it.
+  if (height - resized.height > std::max<int64_t>(0, 2 * (width - resized.width))) {
+    return ResampleAcross(ResampleDown(source, rows), 0, std::ssize(rows), columns);
   }
-  return ResampleDown(ResampleAcross(source, columns), rows);
+  const int64_t top = rows.front().first;
+  const int64_t bottom = rows.back().first + std::ssize(rows.back().weights);
+  for (Taps& taps : rows) taps.first -= top;
+  return ResampleDown(ResampleAcross(source, top, bottom, columns), rows);
 }
 
 }  // namespace beacon::image

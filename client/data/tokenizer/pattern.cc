@@ -7,6 +7,7 @@
 #include <array>
 #include <limits>
 
+#include "client/data/tokenizer/new_letters.h"
 #include "client/data/tokenizer/strings.h"
 #include "common/status.h"
 
@@ -57,6 +58,7 @@ absl::StatusOr<Pattern> Pattern::Compile(const std::string& source, bool literal
   }
   Pattern pattern;
   pattern.regex_.reset(regex, onig_free);
+  pattern.literal_ = literal;
   return pattern;
 }
 
@@ -67,7 +69,8 @@ absl::Status Pattern::ForEachMatch(std::string_view text,
   }
   OnigRegion region{};
   const absl::Cleanup release = [&region] { onig_region_free(&region, 0); };
-  const OnigUChar* const first = Bytes(text);
+  std::string storage;
+  const OnigUChar* const first = Bytes(literal_ ? text : DisguiseNewLetters(text, storage));
   const OnigUChar* const last = first + text.size();
   for (size_t at = 0; at < text.size();) {
     const int code =

@@ -29,6 +29,7 @@ class Pattern {
   static absl::StatusOr<Pattern> Compile(const std::string& source, bool literal);
 
   std::shared_ptr<re_pattern_buffer> regex_;
+  bool literal_ = false;
 };
 
 }  // namespace beacon::tokenizer
