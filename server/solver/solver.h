@@ -33,6 +33,9 @@ MemoryEstimate EstimateMemory(const JobShape& shape);
 // Channels in one tile on this kind of device. It depends on nothing but its arguments.
 int64_t TileChannels(const JobShape& shape, c10::DeviceType device);
 
+// Whether this build can solve on a CUDA device: nvcc was found when it was built.
+bool HasCudaKernels();
+
 // A job with its factorisations done. It is immutable: any number of threads may solve at once.
 // LibTorch's exceptions pass through; whoever starts the thread turns them into a status.
 class PreparedJob {

@@ -1,0 +1,206 @@
+#ifndef BEACON_SERVER_KERNELS_STEPS_H_
+#define BEACON_SERVER_KERNELS_STEPS_H_
+
+// The arguments of every step that treats channels one by one. A tile of channels is a matrix with
+// a row for each input and a column for each channel, so that neighbouring SIMD lanes and GPU
+// threads read neighbouring floats. nvcc reads this file too: it is C++17 and knows no LibTorch.
+//
+// A code is held as the float q = code - zero_point, from `low` to `low + levels - 1`.
+
+#include <cstdint>
+#include <variant>
+
+#ifdef __CUDACC__
+#define BEACON_HOST_DEVICE __host__ __device__
+#else
+#define BEACON_HOST_DEVICE
+#endif
+
+namespace beacon::kernels {
+
+// A tile's width is a multiple of this: two of the widest vectors, or one warp.
+inline constexpr int64_t kLaneMultiple = 32;
+
+struct Range {
+  int64_t begin = 0;
+  int64_t end = 0;
+
+  BEACON_HOST_DEVICE int64_t size() const { return end - begin; }
+};
+
+// A view of row-major floats.
+struct Matrix {
+  float* data = nullptr;
+  int64_t rows = 0;
+  int64_t columns = 0;
+  int64_t stride = 0;
+
+  BEACON_HOST_DEVICE float* operator[](int64_t row) const { return data + row * stride; }
+  Matrix Rows(Range r) const { return {(*this)[r.begin], r.size(), columns, stride}; }
+  Matrix Columns(Range c) const { return {data + c.begin, rows, c.size(), stride}; }
+};
+
+// The grids of a tile: a row for each group.
+struct Grids {
+  Matrix scales;
+  Matrix lows;
+  const int64_t* group_of_row = nullptr;
+  int levels = 0;
+};
+
+// A step runs its body once for each of `lanes` channels and `parts` independent parts.
+struct Extent {
+  int64_t lanes = 0;
+  int64_t parts = 1;
+};
+
+// Chooses each group's grid: the min-max one, or with `shrinks` the one of least weighted rounding
+// error. A part is a group.
+struct GridStep {
+  using Real = float;
+  Extent extent;
+  Matrix values;
+  const int64_t* row_of_input;
+  const float* importance;  // For each row.
+  Grids grids;
+  bool hold_zero;
+  int shrinks;  // Factors of the min-max scale, evenly spaced between the next two.
+  float largest_shrink;
+  float smallest_shrink;
+};
+
+// Rounds `rows` to nearest. A part is a row.
+struct RoundStep {
+  using Real = float;
+  Extent extent;
+  int64_t first_row;
+  Matrix values;
+  Grids grids;
+  Matrix codes;
+};
+
+// out = values - scale * codes. A part is a row.
+struct ResidualStep {
+  using Real = float;
+  Extent extent;
+  Matrix values;
+  Grids grids;
+  Matrix codes;
+  Matrix out;
+};
+
+// out = the sum over rows t of x[t] * y[t], times weights[t] if there are any.
+struct DotStep {
+  using Real = double;
+  Extent extent;
+  Matrix x;
+  Matrix y;
+  const float* weights;
+  double* out;
+};
+
+// The triangle that holds, for a row, the rows that a pass has visited before it. A pass over the
+// lower one goes from the first row to the last, and over the upper one back.
+enum class Triangle { kLower, kUpper };
+
+// For each row t of the block: out[t] = (out[t] + sign * s) * factors[t], where s sums
+// matrix[t][j] * source[j] over the block's rows j before t, and t itself if `with_diagonal`.
+// That is a product or, where `source` is `out`, a substitution.
+struct TriangleStep {
+  using Real = float;
+  Extent extent;
+  Range block;
+  Triangle triangle;
+  Matrix matrix;
+  Matrix source;
+  Matrix out;
+  float sign;
+  bool with_diagonal;
+  const float* factors;  // May be null.
+};
+
+// Rounds a block with error feedback. A part is one candidate for the scales; the candidates lie
+// side by side in `grids.scales` and in the last four fields.
+struct FeedbackStep {
+  using Real = float;
+  Extent extent;
+  Range block;
+  Matrix factor;  // D V below the diagonal and D on it, where G = V^T D V.
+  const float* inverse_pivots;
+  Matrix target;
+  Grids grids;
+  Matrix carried;  // In: the earlier blocks' share of D V misses. Out: all of D V misses.
+  Matrix misses;   // target - scale * codes.
+  Matrix codes;
+  float* losses;  // Gains the block's share of misses^T G misses.
+};
+
+// out = the part of `candidates` that `choices` names for each channel. A part is a row.
+struct PickStep {
+  using Real = float;
+  Extent extent;
+  Matrix candidates;
+  const float* choices;
+  Matrix out;
+};
+
+// The paper's greedy pass over a block, from its last row to its first.
+struct GreedyStep {
+  using Real = double;
+  Extent extent;
+  Range block;
+  Matrix gram;
+  Matrix cross_transposed;  // Empty without error correction, like `cross_codes`.
+  Matrix weights;
+  Grids grids;
+  Matrix pull;         // K w, over this row and those visited before.
+  Matrix gram_codes;   // G q, over the rows visited before. In: the earlier blocks' share.
+  Matrix cross_codes;  // The earlier blocks' share of K^T q.
+  Matrix codes;
+  double* a;  // q^T K w
+  double* d;  // q^T G q
+};
+
+// Sweeps one group at a fixed scale, then refits that scale by least squares.
+struct GroupStep {
+  using Real = float;
+  Extent extent;
+  Matrix gram;        // The group's own square of G.
+  Matrix pull;        // K w, less G times the other groups' decoded weights.
+  Matrix gram_codes;  // The square times `codes`.
+  Matrix codes;
+  Matrix decoded;  // Out: scale * codes.
+  float* scales;
+  const float* lows;
+  int levels;
+};
+
+using Step = std::variant<GridStep, RoundStep, ResidualStep, DotStep, TriangleStep, FeedbackStep,
+                          PickStep, GreedyStep, GroupStep>;
+
+// What Beacon's sweeps work on. They keep `gram_codes`, `a` and `d` up to date.
+struct SweepState {
+  Matrix gram;
+  const float* diagonal;
+  Matrix pull;        // K w
+  Matrix gram_codes;  // G q
+  Matrix codes;
+  const float* lows;
+  int levels;
+  double* a;  // q^T K w
+  double* d;  // q^T G q
+};
+
+// One block of a sweep, for a thread a channel. It leaves `gram_codes` to its caller, who adds
+// G's columns of the block times `moves`.
+struct SweepStep {
+  using Real = double;
+  Extent extent;
+  Range block;
+  SweepState state;
+  Matrix moves;  // A row for each row of the block.
+};
+
+}  // namespace beacon::kernels
+
+#endif  // BEACON_SERVER_KERNELS_STEPS_H_

@@ -1,0 +1,89 @@
+#include "server/solver/solve.h"
+
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/where.h>
+
+#include <algorithm>
+#include <array>
+#include <limits>
+
+#include "server/solver/errors.h"
+#include "server/solver/grids.h"
+#include "server/solver/methods.h"
+#include "server/solver/tile.h"
+
+namespace beacon::solver {
+namespace {
+
+struct MethodEntry {
+  Method method;
+  Solution (*solve)(Tile&);
+};
+
+constexpr std::array<MethodEntry, 5> kMethods = {{
+    {Method::kBeaconPlus, SolveBeaconPlus},
+    {Method::kBeacon, SolveBeacon},
+    {Method::kGptq, SolveGptq},
+    {Method::kGptqStar, SolveGptqStar},
+    {Method::kRtn, SolveRtn},
+}};
+
+// Codes that were chosen for one scale are of no use at a scale this far from it.
+constexpr double kLargestNarrowing = 0.25;
+
+// Narrows the scales and rounds the dead inputs' weights. Returns the channels, bool [T], that are
+// better rounded to nearest: the constant ones, which that gives exactly, and those with no scale.
+at::Tensor Finish(const Tile& tile, Solution& solution) {
+  const Problem& p = tile.problem();
+  const at::Tensor wanted = solution.grids.scales;
+  solution.grids.scales = Narrow(tile, wanted.nan_to_num(1));
+  RoundWeights(tile, solution.grids, p.live_inputs, solution.codes);
+  const at::Tensor usable =
+      p.groups > 1 ? wanted.isfinite()
+                   : (solution.grids.scales - wanted).abs_() < wanted * kLargestNarrowing;
+  return usable.all(0).logical_not_() | tile.PartOf(p.is_constant, false);
+}
+
+at::Tensor Export(const at::Tensor& of_tile, int64_t count, c10::ScalarType type) {
+  return of_tile.narrow(-1, 0, count).t().to(type).contiguous().cpu();
+}
+
+at::Tensor ExportErrors(const at::Tensor& errors, int64_t count) {
+  return Export(errors.clamp_max(std::numeric_limits<float>::max()), count, at::kFloat);
+}
+
+}  // namespace
+
+ChannelResults SolveTile(const Problem& problem, Backend& backend, kernels::Range channels) {
+  const Method method = problem.options.method;
+  const int64_t count = channels.size();
+  Tile tile(problem, backend, channels);
+  Solution solution = std::ranges::find(kMethods, method, &MethodEntry::method)->solve(tile);
+  at::Tensor use_rtn = Finish(tile, solution);
+  const ErrorMeter meter(tile);
+  at::Tensor errors = meter.Measure(solution);
+
+  at::Tensor rtn_errors = errors;
+  // The default method promises to be no worse than rounding, unless it gives up error on purpose.
+  const bool guarded = method == Method::kBeaconPlus && !MatchesLength(problem);
+  if (method != Method::kRtn && (guarded || problem.options.compare_to_rtn ||
+                                 use_rtn.narrow(0, 0, count).any().item<bool>())) {
+    const Solution rtn = SolveRtn(tile);
+    rtn_errors = meter.Measure(rtn);
+    if (guarded) use_rtn = use_rtn | (errors <= rtn_errors).logical_not_();
+    errors = at::where(use_rtn, rtn_errors, errors);
+    at::where_out(solution.codes, use_rtn, rtn.codes, solution.codes);
+    solution.grids = {at::where(use_rtn, rtn.grids.scales, solution.grids.scales),
+                      at::where(use_rtn, rtn.grids.lows, solution.grids.lows)};
+  }
+
+  const Grids& grids = solution.grids;
+  return {.weight = {backend.Codes(solution.codes, grids.lows, problem.row_of_input, count).cpu(),
+                     Export(grids.scales * tile.units(), count, at::kFloat),
+                     Export(-grids.lows, count, at::kInt)},
+          .errors = ExportErrors(errors, count),
+          .rtn_errors =
+              problem.options.compare_to_rtn ? ExportErrors(rtn_errors, count) : at::Tensor()};
+}
+
+}  // namespace beacon::solver

@@ -1,0 +1,37 @@
+#ifndef BEACON_SERVER_SOLVER_TUNING_H_
+#define BEACON_SERVER_SOLVER_TUNING_H_
+
+// The constants that shape results. Judge a change on held-out KL, never on layer error. The
+// default damping and error correction are in common/options.cc.
+
+#include <array>
+
+namespace beacon::solver {
+
+// The grid search tries this many factors of the min-max scale, evenly spaced, and 1.
+inline constexpr int kShrinks = 14;
+inline constexpr float kLargestShrink = 1.05F;
+// By stored bits, from 2 to 8: a finer grid has less to gain from clipping.
+inline constexpr std::array<float, 7> kSmallestShrink = {0.2F, 0.3F, 0.4F, 0.5F, 0.6F, 0.7F, 0.8F};
+
+// Error feedback runs at each of these factors of the searched scale.
+inline constexpr std::array<float, 4> kScaleCandidates = {0.9F, 1.0F, 1.1F, 1.2F};
+
+// Matching a channel's length changes its scale by at most this factor, up or down.
+inline constexpr double kLargestLengthFactor = 2;
+
+// Damping adds to each diagonal entry its share of that entry and of this much of the median one.
+inline constexpr double kDampingFloor = 1e-3;
+// A factorisation fails at a pivot below this fraction of its diagonal entry. Damping then grows
+// tenfold at a time, between the next two.
+inline constexpr float kLeastPivot = 2e-5F;
+inline constexpr double kLeastExtraDamping = 1e-4;
+inline constexpr double kMostExtraDamping = 10;
+
+// An input whose energy is below this fraction of the largest is beyond float32, and counts as
+// dead.
+inline constexpr float kDeadEnergy = 1e-30F;
+
+}  // namespace beacon::solver
+
+#endif  // BEACON_SERVER_SOLVER_TUNING_H_
