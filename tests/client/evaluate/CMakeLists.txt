@@ -1,0 +1,1 @@
+beacon_test(evaluate DEPS beacon_evaluate NEEDS fixture_decoders fixture_packing fixture_vits)

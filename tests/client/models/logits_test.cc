@@ -1,0 +1,56 @@
+#include <ATen/TensorOperators.h>
+
+#include "client/checkpoint/checkpoint.h"
+#include "client/models/model.h"
+#include "tests/support/files.h"
+#include "tests/support/status.h"
+
+namespace beacon {
+namespace {
+
+void ExpectLogits(const std::filesystem::path& folder, const std::filesystem::path& expected_file,
+                  float tolerance) {
+  ASSERT_OK_AND_ASSIGN(const auto file, SafetensorsFile::Open(expected_file));
+  ASSERT_OK_AND_ASSIGN(const TensorMap expected, file.ReadAll());
+  ASSERT_OK_AND_ASSIGN(const auto checkpoint, Checkpoint::Open(folder));
+  ASSERT_OK_AND_ASSIGN(const Model model, DescribeModel(checkpoint));
+  at::Tensor x = expected.at("inputs");
+  for (const Block& block : model.blocks) {
+    ASSERT_OK_AND_ASSIGN(const Weights weights, LoadWeights(checkpoint, block));
+    const at::Tensor before = x.clone();
+    const at::Tensor output = RunBlock(block, weights, x);
+    EXPECT_TRUE(x.equal(before)) << block.name << " changed its input";
+    x = output;
+  }
+  if (model.modality == Modality::kImage) x = x.squeeze(1);
+  ASSERT_EQ(x.sizes(), expected.at("logits").sizes());
+  const auto error = (x - expected.at("logits")).abs().max().item<float>();
+  testing::Test::RecordProperty("largest_error", absl::StrCat(error));
+  EXPECT_LT(error, tolerance);
+}
+
+class LogitsTest : public testing::TestWithParam<const char*> {};
+
+TEST_P(LogitsTest, MatchTheLibraryThatMadeTheModel) {
+  const std::filesystem::path folder = test::Fixture(GetParam());
+  ExpectLogits(folder, folder / "expected.tensors", 1e-4);
+}
+
+INSTANTIATE_TEST_SUITE_P(
+    Families, LogitsTest,
+    testing::Values("decoders/llama", "decoders/llama_biases", "decoders/llama2_linear_v4",
+                    "decoders/llama2_dynamic_v4", "decoders/llama3", "decoders/llama3_v4",
+                    "decoders/mistral", "decoders/mistral_v4", "decoders/qwen2",
+                    "decoders/qwen2_yarn_v4", "decoders/qwen3", "decoders/qwen3_v4",
+                    "decoders/gemma3", "decoders/gemma3_v4", "vits/vit", "vits/vit_mean_pool",
+                    "vits/vit_clip", "vits/deit", "vits/deit_distilled", "vits/deit3",
+                    "vits/transformers_vit", "vits/transformers_vit_renamed"),
+    [](const auto& info) { return std::filesystem::path(info.param).filename().string(); });
+
+TEST(RealModelTest, SmolLm2MatchesTransformers) {
+  ExpectLogits(test::BuildDir() / "models/smollm2", test::Fixture("decoders/smollm2.tensors"),
+               1e-3);
+}
+
+}  // namespace
+}  // namespace beacon
