@@ -1,0 +1,1 @@
+beacon_test(solver DEPS beacon_solver)
