@@ -21,15 +21,16 @@ using tokenizer::Json;
 using tokenizer::Member;
 using tokenizer::Quoted;
 
-bool IsBlank(std::string_view text) {
-  return text.find_first_not_of(" \t\n\r\f\v") == std::string_view::npos;
+// Without the white space at its start.
+std::string_view Trimmed(std::string_view text) {
+  return text.substr(std::min(text.find_first_not_of(" \t\n\r\f\v"), text.size()));
 }
 
 // By name, or by a first line that is a record: a pipe has no suffix.
-bool IsJsonLines(const fs::path& path, std::string_view text) {
+bool IsJson(const fs::path& path, std::string_view text) {
   const std::string suffix = absl::AsciiStrToLower(path.extension().string());
   if (suffix == ".jsonl" || suffix == ".ndjson" || suffix == ".json") return true;
-  text.remove_prefix(std::min(text.find_first_not_of(" \t\n"), text.size()));
+  text = Trimmed(text);
   if (!text.starts_with('{')) return false;
   const Json first = Json::parse(text.substr(0, text.find('\n')), nullptr, false);
   return first.contains("text") || first.contains("input_ids");
@@ -71,20 +72,43 @@ class Reader {
 
   absl::Status AddFile(const fs::path& path) {
     ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-    const absl::Status status = IsJsonLines(path, text) ? AddLines(text) : AddText(text);
-    // A fault of the model's is not this file's.
-    return tokenizer_ && !tokenizer_->ok() ? status : About(Shown(path), status);
+    const absl::Status status = !IsJson(path, text)              ? AddText(text)
+                                : Trimmed(text).starts_with('[') ? AddArray(text)
+                                                                 : AddLines(text);
+    return Locate(Shown(path), status);
   }
 
  private:
+  // A fault of the model's tokenizer has no place in the data.
+  absl::Status Locate(const std::string& place, const absl::Status& status) const {
+    return tokenizer_ && !tokenizer_->ok() ? status : About(place, status);
+  }
+
+  absl::Status AddArray(const std::string& text) {
+    using Event = Json::parse_event_t;
+    absl::Status status;
+    int64_t number = 0;
+    // Each record is dropped once it is read, so the array is never in memory as a whole.
+    const auto take = [&](int depth, Event event, const Json& value) {
+      if (!status.ok()) return false;
+      if (depth != 1 || event == Event::object_start || event == Event::array_start) return true;
+      status = Locate(absl::StrCat("record ", ++number), AddRecord(value));
+      return false;
+    };
+    if (Json::parse(text, take, false).is_discarded() && status.ok()) {
+      return Invalid("is not valid JSON after record ", number,
+                     "; mend the array, or give JSON Lines");
+    }
+    return status;
+  }
+
   absl::Status AddLines(const std::string& text) {
     int64_t number = 0;
     for (const absl::string_view line : absl::StrSplit(text, '\n')) {
       ++number;
-      if (IsBlank({line.data(), line.size()})) continue;
+      if (Trimmed({line.data(), line.size()}).empty()) continue;
       const absl::Status status = AddRecord(Json::parse(line.begin(), line.end(), nullptr, false));
-      if (tokenizer_ && !tokenizer_->ok()) return status;
-      if (!status.ok()) return About(absl::StrCat("line ", number), status);
+      if (!status.ok()) return Locate(absl::StrCat("line ", number), status);
     }
     return absl::OkStatus();
   }
@@ -92,8 +116,7 @@ class Reader {
   absl::Status AddRecord(const Json& record) {
     if (!record.is_object()) {
       return Invalid("is not ", record.is_discarded() ? "valid JSON" : "a JSON object",
-                     R"(; each line must be one object, as {"text": "..."} is ()",
-                     "`jq -c '.[]'` turns an array into lines)");
+                     R"(; write one object a line, such as {"text": "..."})");
     }
     if (const Json& ids = Member(record, "input_ids"); !ids.is_null()) {
       return AddIds(ids, Member(record, "attention_mask"));
@@ -102,6 +125,7 @@ class Reader {
       return AddText(text.get_ref<const std::string&>());
     }
     if (record.contains("text")) {
+      if (record.at("text").is_null()) return absl::OkStatus();  // An empty cell of a table.
       return Invalid("\"text\" must be a string, not of type ", record.at("text").type_name());
     }
     return Invalid(R"(has neither "text" nor "input_ids")",
@@ -124,7 +148,7 @@ class Reader {
   }
 
   absl::Status AddText(const std::string& text) {
-    if (IsBlank(text)) return absl::OkStatus();
+    if (Trimmed(text).empty()) return absl::OkStatus();
     if (!tokenizer_) {
       tokenizer_ = LoadTokenizer(model_dir_);
       RETURN_IF_ERROR(tokenizer_->status());

@@ -22,6 +22,12 @@ const char* WideEncoding(std::string_view bytes) {
   return bytes.starts_with("\xFE\xFF") ? "UTF-16BE" : nullptr;
 }
 
+// Exported text may hold a stray NUL, where Western text in UTF-16 has one for each letter.
+bool IsFullOfNuls(std::string_view bytes) {
+  const std::string_view head = bytes.substr(0, 1024);
+  return 10 * std::count(head.begin(), head.end(), '\0') > std::ssize(head);
+}
+
 absl::StatusOr<std::string> ToUtf8(const std::string& bytes, const char* encoding) {
   UErrorCode error = U_ZERO_ERROR;
   const icu::LocalUConverterPointer source(ucnv_open(encoding, &error));
@@ -71,8 +77,8 @@ absl::StatusOr<std::string> Decode(std::string bytes) {
   }
   if (const char* encoding = WideEncoding(bytes)) {
     ASSIGN_OR_RETURN(bytes, ToUtf8(bytes, encoding));
-  } else if (bytes.substr(0, 1024).find('\0') != std::string::npos) {
-    return Invalid("holds NUL bytes, so it is binary, or UTF-16 without a byte-order mark; ",
+  } else if (IsFullOfNuls(bytes)) {
+    return Invalid("is full of NUL bytes, so it is binary, or UTF-16 without a byte-order mark; ",
                    "save it as UTF-8 text");
   }
   if (bytes.starts_with(kByteOrderMark)) bytes.erase(0, kByteOrderMark.size());

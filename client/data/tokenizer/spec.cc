@@ -1,6 +1,7 @@
 #include "client/data/tokenizer/spec.h"
 
 #include <algorithm>
+#include <cmath>
 
 #include "client/data/tokenizer/strings.h"
 #include "common/status.h"
@@ -33,12 +34,13 @@ absl::StatusOr<std::vector<const Json*>> Steps(const Json& stage, const std::str
 }
 
 absl::StatusOr<int32_t> TokenId(const Json& value) {
-  constexpr uint64_t kLimit = 1'000'000'000;
-  if (!value.is_number_unsigned() || value.get<uint64_t>() >= kLimit) {
+  constexpr int32_t kLimit = 1'000'000'000;
+  const double id = value.is_number() ? value.get<double>() : -1;
+  if (id < 0 || id >= kLimit || id != std::floor(id)) {
     return Invalid("a token id must be a whole number from 0 to ", kLimit - 1, ", not ",
                    value.is_number() ? value.dump() : absl::StrCat("of type ", value.type_name()));
   }
-  return value.get<int32_t>();
+  return static_cast<int32_t>(id);
 }
 
 std::string JsonProblem(const Json::exception& error) {

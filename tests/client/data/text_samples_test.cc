@@ -89,6 +89,16 @@ TEST_F(TextSamplesTest, EncodingsAndLineEndsGiveTheCleanResult) {
   EXPECT_EQ(IdsOf("no_suffix", R"({"text": "é\n\nb\n"})"), clean);
 }
 
+TEST_F(TextSamplesTest, ReadsWhatTablesExport) {
+  EXPECT_THAT(IdsOf("a.json", R"( [{"input_ids": [1, 2.0]},
+  {"text": null}, {"input_ids": [3], "more": {"text": "a"}}])"),
+              ElementsAre(1, 2, 3));
+  EXPECT_EQ(IdsOf("a.txt", "a fixed-width field\0"s),
+            IdsOf("a.json", R"([{"text": "a fixed-width field\u0000"}])"));
+  EXPECT_THAT(Load("a.json", R"([{"text": "a"}, [1], 2])"), Says("record 2: is not a JSON object"));
+  EXPECT_THAT(Load("a.json", R"([{"text": "a"}, {"te)"), Says("not valid JSON after record 1"));
+}
+
 TEST_F(TextSamplesTest, NamesWhatIsNotText) {
   EXPECT_THAT(Load("a.txt", "one\ncaf\xE9"), Says("a.txt: line 2 is not UTF-8 (byte 0xE9)"));
   EXPECT_THAT(Load("a.txt", "a\0b\0"s), Says("UTF-16 without a byte-order mark"));
