@@ -1,0 +1,80 @@
+#include "server/pool/device_check.h"
+
+#include <ATen/CPUGeneratorImpl.h>
+#include <ATen/TensorOperators.h>
+#include <ATen/ops/randn.h>
+#include <absl/strings/str_format.h>
+
+#include <cmath>
+#include <utility>
+
+#include "common/status.h"
+#include "server/pool/device.h"
+#include "server/solver/solver.h"
+
+namespace beacon {
+namespace {
+
+// Neither is a multiple of a warp or a block of inputs, so the kernels' edges are checked too.
+constexpr int64_t kChannels = 75;
+constexpr int64_t kInputs = 200;
+
+// A near tie that falls the other way sends the rest of its channel down another, equally good,
+// path. So most channels must match exactly, and all together must be as good.
+constexpr double kLeastEqualChannels = 0.8;
+constexpr double kScaleTolerance = 1e-3;
+constexpr double kErrorTolerance = 0.02;
+
+absl::Status CheckMethod(c10::Device device, const SolverOptions& options) {
+  ASSIGN_OR_RETURN(const auto job, Prepare(SampleJob(kChannels, kInputs, options), {}));
+  ASSIGN_OR_RETURN(const ChannelResults expected, job->Solve(0, kChannels, {}));
+  ASSIGN_OR_RETURN(const ChannelResults actual, CopyAndWait(*job, device)->Solve(0, kChannels, {}));
+  return CompareSolutions(expected, actual);
+}
+
+}  // namespace
+
+LayerJob SampleJob(int64_t channels, int64_t inputs, const SolverOptions& options, uint64_t seed) {
+  const at::Generator generator = at::detail::createCPUGenerator(seed);
+  LayerJob job{.name = "sample", .options = options};
+  job.weight = at::randn({channels, inputs}, generator);
+  // A few strong directions over a floor, as in real layers.
+  const at::Tensor directions = at::randn({32, inputs}, generator);
+  const at::Tensor drifted = directions + 0.05 * at::randn({32, inputs}, generator);
+  job.gram = drifted.t().mm(drifted);
+  job.cross = drifted.t().mm(directions);
+  job.gram.diagonal().add_(8);
+  job.cross.diagonal().add_(8);
+  return job;
+}
+
+absl::Status CompareSolutions(const ChannelResults& expected, const ChannelResults& actual) {
+  const QuantizedWeight& want = expected.weight;
+  const QuantizedWeight& got = actual.weight;
+  const at::Tensor equal = got.codes.eq(want.codes).all(1) &
+                           got.zero_points.eq(want.zero_points).all(1) &
+                           got.scales.isclose(want.scales, kScaleTolerance).all(1);
+  const auto share = equal.to(at::kDouble).mean().item<double>();
+  const auto ratio = (actual.errors.sum() / expected.errors.sum()).item<double>();
+  if (share >= kLeastEqualChannels && std::abs(ratio - 1) <= kErrorTolerance) {
+    return absl::OkStatus();
+  }
+  return absl::InternalError(absl::StrFormat(
+      "it disagrees with the CPU: %.0f%% of channels are equal, at %.3f times the error",
+      100 * share, ratio));
+}
+
+absl::Status CheckDevice(c10::Device device) {
+  for (const SolverOptions& options : {SolverOptions{.method = Method::kBeaconPlus},
+                                       {.method = Method::kBeaconPlus, .group_size = 40},
+                                       {.method = Method::kBeacon},
+                                       {.method = Method::kGptq},
+                                       {.method = Method::kGptqStar},
+                                       {.method = Method::kRtn}}) {
+    RETURN_IF_ERROR(About(MethodName(options.method),
+                          CatchExceptions([&] { return CheckMethod(device, options); })));
+  }
+  return absl::OkStatus();
+}
+
+}  // namespace beacon

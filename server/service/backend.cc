@@ -1,0 +1,63 @@
+#include "server/service/backend.h"
+
+#include <algorithm>
+
+#include "common/runtime.h"
+#include "common/status.h"
+
+namespace beacon {
+namespace {
+
+// LibTorch and gRPC, the allocator's cache, and what queued jobs have sent ahead.
+constexpr int64_t kOverheadBytes = int64_t{768} << 20;
+
+}  // namespace
+
+int64_t DefaultMemoryBudget(int64_t limit_bytes) {
+  return std::max(limit_bytes / 4, limit_bytes / 10 * 9 - kOverheadBytes);
+}
+
+absl::StatusOr<std::unique_ptr<Backend>> Backend::Create(BackendOptions options) {
+  if (options.threads < 0 || options.memory_budget_bytes < 0) {
+    return Invalid("the server's threads and memory budget cannot be negative");
+  }
+  if (options.threads == 0) options.threads = AvailableCpus();
+  const int64_t limit = MemoryLimitBytes();
+  if (options.memory_budget_bytes == 0) options.memory_budget_bytes = DefaultMemoryBudget(limit);
+  if (options.memory_budget_bytes > limit) {
+    Log(options.log, "warning",
+        {{"message", absl::StrCat("the memory budget is above the ", FormatBytes(limit),
+                                  " that this process may use, so load can get it killed")}});
+  }
+
+  ASSIGN_OR_RETURN(std::vector<DeviceSpec> devices,
+                   DescribeDevices(options.devices, options.threads));
+  if (options.devices == "auto" && devices[0].device.is_cpu()) {
+    Log(options.log, "no_gpu", {{"reason", std::string(FindGpus().message())}});
+  }
+  ASSIGN_OR_RETURN(devices, KeepSoundDevices(devices, [&](const absl::Status& why) {
+                     Log(options.log, "device_refused", {{"error", std::string(why.message())}});
+                   }));
+  return std::make_unique<Backend>(options, devices);
+}
+
+Backend::Backend(const BackendOptions& resolved, const std::vector<DeviceSpec>& devices)
+    : options(resolved),
+      admission(options.memory_budget_bytes, options.max_queued_jobs),
+      watchdog(options.stall_timeout),
+      small_jobs(options.threads),
+      large_jobs(options.threads),
+      workers(devices, [log = options.log](const absl::Status& why) {
+        Log(log, "device_lost", {{"error", std::string(why.message())}});
+      }) {}
+
+bool Backend::Alive() const {
+  return std::ranges::any_of(workers.Devices(),
+                             [](const DeviceState& device) { return device.health.ok(); });
+}
+
+std::string Backend::RenderMetrics() const {
+  return metrics.Render(jobs.List(), admission, workers.Devices());
+}
+
+}  // namespace beacon
