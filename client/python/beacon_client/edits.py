@@ -1,0 +1,63 @@
+"""Every change that a run makes to the model, so that each can be undone."""
+
+import contextlib
+from collections.abc import Iterator
+
+import torch
+from torch import nn
+
+
+class Edits:
+    """Keeps the float values of changed parameters, on the CPU. An exception puts them back."""
+
+    def __init__(self) -> None:
+        self._originals: dict[nn.Parameter, torch.Tensor] = {}
+
+    def __enter__(self) -> "Edits":
+        return self
+
+    def __exit__(self, error: type[BaseException] | None, *_: object) -> None:
+        if error:
+            for parameter, original in self._originals.items():
+                parameter.data = original.to(parameter.device)
+
+    def __bool__(self) -> bool:
+        return bool(self._originals)
+
+    def open(self, parameter: nn.Parameter) -> None:
+        """Call this before writing to `parameter.data`."""
+        if parameter not in self._originals:
+            self._originals[parameter] = parameter.data.cpu()
+            parameter.data = parameter.data.clone()
+
+    @contextlib.contextmanager
+    def undone(self, module: nn.Module) -> Iterator[None]:
+        """Makes `module` the float one for a while."""
+        edited = {p: p.data for p in module.parameters() if p in self._originals}
+        try:
+            for parameter in edited:
+                parameter.data = self._originals[parameter].to(parameter.device)
+            yield
+        finally:
+            for parameter, data in edited.items():
+                parameter.data = data
+
+
+@contextlib.contextmanager
+def calibrating(model: nn.Module) -> Iterator[None]:
+    """Evaluation mode, without the caches and fused paths that would hide a layer's input."""
+    with contextlib.ExitStack() as undo:
+        undo.enter_context(torch.inference_mode(False))
+        undo.enter_context(torch.no_grad())
+        undo.callback(
+            torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()
+        )
+        torch.backends.mha.set_fastpath_enabled(False)
+        for module in model.modules():
+            undo.callback(setattr, module, "training", module.training)
+            config = getattr(module, "config", None)
+            if getattr(config, "use_cache", None) is True:
+                undo.callback(setattr, config, "use_cache", True)
+                setattr(config, "use_cache", False)  # noqa: B010 (its type is unknown)
+        model.eval()
+        yield

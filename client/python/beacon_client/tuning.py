@@ -1,0 +1,98 @@
+"""With the codes frozen, trains the normalization parameters to match the float model."""
+
+import random
+from collections.abc import Sequence
+
+import torch
+from torch import nn
+from tqdm.auto import tqdm
+
+from beacon_client.batches import Batch
+from beacon_client.edits import Edits
+from beacon_client.losses import Target, has_logits
+from beacon_client.results import TuningReport
+from beacon_client.selection import head_modules
+
+MAX_EPOCHS = 1000
+
+_RATE = 2e-3
+_BATCHES_PER_HELD_OUT = 16
+_MAX_HELD_OUT = 32
+
+
+def _norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
+    """By class name, since most model families define an RMSNorm of their own."""
+    kinds = ("LayerNorm", "RMSNorm", "RmsNorm", "BatchNorm", "GroupNorm")
+    ours = {
+        parameter
+        for module in model.modules()
+        if any(kind in base.__name__ for base in type(module).__mro__ for kind in kinds)
+        for parameter in module.parameters(recurse=False)
+    }
+    return {name: parameter for name, parameter in model.named_parameters() if parameter in ours}
+
+
+def _with_tokens(batches: Sequence[Batch]) -> list[Batch]:
+    return [batch for batch in batches if batch.mask is None or batch.mask.any()]
+
+
+def check(model: nn.Module, batches: Sequence[Batch], epochs: int) -> None:
+    if not isinstance(epochs, int) or not 0 <= epochs <= MAX_EPOCHS:
+        raise ValueError(f"tune_epochs must be from 0 to {MAX_EPOCHS}, not {epochs!r}")
+    if epochs and len(_with_tokens(batches)) < 2:
+        raise ValueError("tuning needs at least 2 batches, since one is held out; split the data")
+    if epochs and not _norm_parameters(model):
+        raise ValueError("the model has no normalization parameters; leave out tune_epochs")
+
+
+def _teach(model: nn.Module, batches: Sequence[Batch], edits: Edits) -> list[tuple[Batch, Target]]:
+    has_head = bool(head_modules(model))
+    with edits.undone(model):
+        outputs = ((batch, batch.arguments()(model)) for batch in batches)
+        return [(b, Target(b, out, has_head or has_logits(out))) for b, out in outputs]
+
+
+def tune(
+    model: nn.Module, batches: Sequence[Batch], edits: Edits, epochs: int, progress: bool
+) -> TuningReport:
+    """Each batch is one step. The result is kept only if it lowers the held-out loss."""
+    pairs = _teach(model, _with_tokens(batches), edits)
+    # Held-out batches are spread evenly, since the data may be sorted.
+    count = len(pairs)
+    held = min(max(count // _BATCHES_PER_HELD_OUT, 1), _MAX_HELD_OUT)
+    is_held = [(i + 1) * held // count > i * held // count for i in range(count)]
+    held_out = [pair for pair, flag in zip(pairs, is_held, strict=True) if flag]
+    trained = [pair for pair, flag in zip(pairs, is_held, strict=True) if not flag]
+
+    norms = _norm_parameters(model)
+    # Trained in float32: a step is smaller than the spacing of bfloat16.
+    values = {name: p.detach().float().clone().requires_grad_() for name, p in norms.items()}
+    frozen = {name: parameter.detach() for name, parameter in model.named_parameters()}
+
+    def loss(batch: Batch, target: Target) -> torch.Tensor:
+        current = frozen | {name: value.to(norms[name].dtype) for name, value in values.items()}
+        call = batch.arguments()
+        return target.loss(torch.func.functional_call(model, current, call.args, call.kwargs))
+
+    def held_out_loss() -> float:
+        total = sum(float(loss(batch, target)) * target.rows for batch, target in held_out)
+        return total / sum(target.rows for _, target in held_out)
+
+    before = held_out_loss()
+    shuffler = random.Random(0)
+    order = [pair for _ in range(epochs) for pair in shuffler.sample(trained, len(trained))]
+    optimizer = torch.optim.Adam(values.values(), _RATE)
+    schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(order))
+    for pair in tqdm(order, "tuning", unit="batch", disable=not progress):
+        with torch.enable_grad():
+            if (value := loss(*pair)).requires_grad:
+                value.backward()
+        optimizer.step()
+        optimizer.zero_grad()
+        schedule.step()
+    after = held_out_loss()
+    if after < before:
+        for name, parameter in norms.items():
+            edits.open(parameter)
+            parameter.data.copy_(values[name])
+    return TuningReport(pairs[0][1].name, before, after, kept=after < before)
