@@ -52,13 +52,25 @@ int64_t ServerBytes(const Plan& plan) {
 }
 
 void PrintLayers(const Plan& plan) {
-  absl::PrintF("%-46s %14s %6s %6s\n", "Layer", "Shape", "Bits", "Group");
-  plan.ForEachLayer([](size_t, const Linear& layer, const std::optional<SolverOptions>& options) {
-    absl::PrintF("%-46s %14s %6s %6s\n", Printable(layer.name),
-                 absl::StrCat(layer.channels, "x", layer.inputs),
-                 options ? BitsName(options->levels) : "float",
-                 options && options->group_size > 0 ? absl::StrCat(options->group_size) : "-");
-  });
+  static constexpr char kRow[] = "%-44s %12s %5s %6s %6s %7s\n";
+  absl::PrintF(kRow, "Layer", "Shape", "Bits", "Group", "Type", "Stored");
+  std::vector<std::string> notes = plan.format->Warnings();
+  for (const PackedLayer& layer : plan.layout.packed) {
+    const auto& [linear, options] = layer;
+    const Storage storage = plan.format->StorageOf(layer);
+    absl::PrintF(kRow, Printable(linear.name), absl::StrCat(linear.channels, "x", linear.inputs),
+                 BitsName(options.levels),
+                 options.group_size > 0 ? absl::StrCat(options.group_size) : "-", storage.type,
+                 absl::StrFormat("%.2f", 8.0 * storage.bytes / (linear.channels * linear.inputs)));
+    if (storage.warning.empty()) continue;
+    const std::string note = "some layers are " + storage.warning;
+    if (std::ranges::count(notes, note) == 0) notes.push_back(note);
+  }
+  for (const std::string& name : plan.layout.float_layers) {
+    absl::PrintF(kRow, Printable(name), "-", "-", "-",
+                 plan.format->TypeOfUnsolved(name + ".weight"), "-");
+  }
+  for (const std::string& note : notes) absl::PrintF("Note: %s\n", note);
 }
 
 }  // namespace
@@ -73,7 +85,7 @@ void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
   absl::PrintF("\n");
   row("Model:", absl::StrCat(plan.model.family, ", ", FormatBytes(cost.weights_bytes_before)));
   row("Method:", absl::StrCat(MethodName(plan.recipe.solver.method), " on ",
-                              plan.QuantizedLayers().size(), " layers"));
+                              plan.layout.packed.size(), " layers"));
   row("Calibration:",
       absl::StrCat(plan.recipe.samples, " samples of ", plan.TokensPerSample(), " tokens"));
   row("Bits a weight:", absl::StrFormat("%.3f in the quantized layers", cost.bits_per_weight));

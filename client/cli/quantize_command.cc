@@ -127,9 +127,8 @@ Command DefineQuantize(CLI::App& app) {
   AddCount(app, "--samples", recipe.samples, 1, kMaxSamples, "Windows or images (default 128)");
   AddCount(app, "--sequence-length", recipe.sequence_length, 1, 1 << 30,
            "Tokens in a window (default 2048, or the model's limit)");
-  app.add_option("--format", "compressed-tensors (default)")
-      ->type_name("NAME")
-      ->check(CLI::IsMember({"compressed-tensors"}).description(""));
+  app.add_option("--format", recipe.format, "compressed-tensors (default) or gguf")
+      ->type_name("NAME");
   app.add_flag("--dry-run", flags->dry_run, "Print the plan and its cost, and stop");
   app.add_flag("--overwrite", run.overwrite, "Replace a model at the output");
   app.add_flag("--restart", run.restart, "Discard an unfinished run instead of resuming it");

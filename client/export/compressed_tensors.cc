@@ -1,12 +1,16 @@
-#include "client/export/compressed_tensors.h"
-
 #include <absl/strings/str_cat.h>
 
 #include <map>
 #include <utility>
 
+#include "client/export/format.h"
+#include "client/export/model_folder.h"
+
 namespace beacon {
 namespace {
+
+// A tensor's entry in a shard's header.
+constexpr int64_t kHeaderEntryBytes = 120;
 
 Json WeightScheme(int bits, int64_t group_size) {
   return {{"num_bits", bits},
@@ -18,14 +22,65 @@ Json WeightScheme(int bits, int64_t group_size) {
 
 int64_t Words(int64_t fields, int bits) { return (fields * bits + 31) / 32; }
 
+class CompressedTensors : public Format {
+ public:
+  explicit CompressedTensors(Checkpoint source) : source_(std::move(source)) {}
+
+  absl::Status Restrict(const Linear& layer, SolverOptions& options) const override {
+    options.scale_type = source_.tensors().at(layer.WeightName()).dtype;
+    return absl::OkStatus();
+  }
+
+  Storage StorageOf(const PackedLayer& layer) const override {
+    const auto& [linear, options] = layer;
+    const int bits = StoredBits(options.levels);
+    const int64_t groups = options.group_size == 0 ? 1 : linear.inputs / options.group_size;
+    const int64_t words =
+        linear.channels * Words(linear.inputs, bits) + Words(linear.channels, bits) * groups;
+    const int64_t scale_bytes = linear.channels * groups * c10::elementSize(options.scale_type);
+    constexpr int64_t kShapeBytes = 2 * sizeof(int64_t);
+    return {absl::StrCat("int", bits), 4 * words + scale_bytes + kShapeBytes};
+  }
+
+  int64_t OutputBytes(const Layout& layout) const override {
+    int64_t bytes = CompressedTensorsConfig(source_.config(), layout).dump(2).size();
+    for (const PackedLayer& layer : layout.packed) {
+      bytes += StorageOf(layer).bytes + 4 * kHeaderEntryBytes;
+    }
+    for (const std::string& name : layout.kept) {
+      bytes += source_.tensors().at(name).bytes + kHeaderEntryBytes;
+    }
+    for (const auto& file : CompanionFiles(source_.folder())) {
+      bytes += std::filesystem::file_size(source_.folder() / file);
+    }
+    return bytes;
+  }
+
+  absl::Status Write(const Layout& /*layout*/, const QuantizedModel& quantized,
+                     const std::filesystem::path& folder) const override {
+    FolderContents contents{.config = quantized.blocks.config(), .source = source_.folder()};
+    for (const auto& entry : quantized.blocks.tensors())
+      contents.tensor_names.push_back(entry.first);
+    contents.read_tensor = [&](const std::string& name) { return quantized.Read(name); };
+    return WriteModelFolder(contents, folder);
+  }
+
+ private:
+  const Checkpoint source_;
+};
+
 }  // namespace
 
-Json CompressedTensorsConfig(Json source, const std::vector<PackedLayer>& packed,
-                             const std::vector<std::string>& ignored) {
+absl::StatusOr<std::unique_ptr<Format>> OpenCompressedTensors(const Checkpoint& source,
+                                                              const Model& /*model*/) {
+  return std::make_unique<CompressedTensors>(source);
+}
+
+Json CompressedTensorsConfig(Json source, const Layout& layout) {
   std::map<std::pair<int, int64_t>, std::vector<std::string>> names_by_setting;
-  for (const auto& [linear, options] : packed) {
+  for (const auto& [linear, options] : layout.packed) {
     names_by_setting[{StoredBits(options.levels), options.group_size}].push_back(linear.name);
-    if (!linear.tied_to.empty()) source["tie_word_embeddings"] = false;
+    if (linear.name == "lm_head") source["tie_word_embeddings"] = false;
   }
   Json groups = Json::object();
   for (const auto& [setting, names] : names_by_setting) {
@@ -38,18 +93,8 @@ Json CompressedTensorsConfig(Json source, const std::vector<PackedLayer>& packed
                                    {"format", "pack-quantized"},
                                    {"quantization_status", "compressed"},
                                    {"config_groups", groups},
-                                   {"ignore", ignored}};
+                                   {"ignore", layout.float_layers}};
   return source;
-}
-
-int64_t PackedBytes(const PackedLayer& layer) {
-  const auto& [linear, options] = layer;
-  const int bits = StoredBits(options.levels);
-  const int64_t groups = options.group_size == 0 ? 1 : linear.inputs / options.group_size;
-  const int64_t words =
-      linear.channels * Words(linear.inputs, bits) + Words(linear.channels, bits) * groups;
-  return 4 * words + linear.channels * groups * c10::elementSize(options.scale_type) +
-         2 * sizeof(int64_t);
 }
 
 }  // namespace beacon

@@ -70,6 +70,10 @@ absl::Status Rename(const fs::path& from, const fs::path& to) {
   return Sync(fs::absolute(to).parent_path());
 }
 
+bool HoldsWeights(const fs::path& file) {
+  return file.extension() == ".safetensors" || file.extension() == ".gguf";
+}
+
 bool IsInside(const fs::path& path, const fs::path& folder) {
   const fs::path relative = fs::weakly_canonical(fs::absolute(path))
                                 .lexically_relative(fs::weakly_canonical(fs::absolute(folder)));

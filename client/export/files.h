@@ -23,6 +23,9 @@ absl::Status Rename(const std::filesystem::path& from, const std::filesystem::pa
 // Whether `path` is `folder` or lies below it, once links are resolved. Neither needs to exist.
 bool IsInside(const std::filesystem::path& path, const std::filesystem::path& folder);
 
+// By its suffix, whether this is a file of weights in a format that we write.
+bool HoldsWeights(const std::filesystem::path& file);
+
 }  // namespace beacon
 
 #endif  // BEACON_CLIENT_EXPORT_FILES_H_

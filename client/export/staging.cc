@@ -96,8 +96,7 @@ absl::Status Staging::CheckReplaceable(bool overwrite) const {
   }
   if (fs::is_directory(output_)) {
     for (const fs::directory_entry& entry : fs::directory_iterator(output_)) {
-      const fs::path suffix = entry.path().extension();
-      if (suffix == ".safetensors" || suffix == ".gguf") return absl::OkStatus();
+      if (HoldsWeights(entry.path())) return absl::OkStatus();
     }
   }
   return absl::AlreadyExistsError(absl::StrCat(

@@ -47,8 +47,12 @@ LayerJob MakeJob(const Step& step, const Weights& weights, const SolverOptions& 
           .weight = parts.size() == 1 ? parts.front() : at::cat(parts)};
 }
 
-LayerReport Describe(const Linear& layer, const SolverOptions& options, const LayerResult& answer,
+LayerReport Describe(const PackedLayer& packed, const Storage& storage, const LayerResult& answer,
                      int64_t first_channel) {
+  const Linear& layer = packed.linear;
+  const SolverOptions& options = packed.options;
+  std::vector<std::string> warnings = answer.notes.warnings;
+  if (!storage.warning.empty()) warnings.push_back(storage.warning);
   const auto mean = [&](const at::Tensor& errors) {
     return errors.narrow(0, first_channel, layer.channels).mean(at::kDouble).item<double>();
   };
@@ -57,11 +61,13 @@ LayerReport Describe(const Linear& layer, const SolverOptions& options, const La
           .inputs = layer.inputs,
           .bits = std::stod(BitsName(options.levels)),
           .group_size = options.group_size,
+          .type = storage.type,
+          .bits_per_weight = 8.0 * storage.bytes / (layer.channels * layer.inputs),
           .error = mean(answer.channels.errors),
           .rtn_error = mean(answer.channels.rtn_errors),
           .dead_inputs = answer.notes.dead_inputs,
           .damping = answer.notes.damping,
-          .warnings = answer.notes.warnings};
+          .warnings = warnings};
 }
 
 }  // namespace
@@ -161,7 +167,9 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
       weights[layer.BiasName()] = bias.to(at::kFloat);
     }
     weights[layer.WeightName()] = decoded;
-    result.layers.push_back(Describe(layer, options, answer, first_channel));
+    const PackedLayer solved{layer, options};
+    result.layers.push_back(
+        Describe(solved, plan_.format->StorageOf(solved), answer, first_channel));
     first_channel += layer.channels;
   }
 
@@ -199,6 +207,10 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
   for (const std::string& name : plan_.TensorsOf(index)) {
     if (result.tensors.contains(name) || result.tensors.contains(name + "_packed")) continue;
     ASSIGN_OR_RETURN(result.tensors[name], plan_.source.Read(name));
+  }
+  if (const auto copy = plan_.FindTiedCopy(); copy && result.tensors.contains(copy->head)) {
+    ASSIGN_OR_RETURN(const at::Tensor embeddings, plan_.source.Read(copy->embeddings));
+    if (embeddings.equal(result.tensors[copy->head])) result.tensors.erase(copy->head);
   }
   return result;
 }

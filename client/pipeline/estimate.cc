@@ -3,9 +3,7 @@
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
-#include <set>
 
-#include "client/export/model_folder.h"
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/statistics.h"
 
@@ -13,8 +11,7 @@ namespace beacon {
 namespace {
 
 constexpr int64_t kFloatBytes = sizeof(float);
-// A tensor's entry in a shard's header, and a layer's in the two reports.
-constexpr int64_t kHeaderEntryBytes = 120;
+// A layer's entries in the two reports.
 constexpr int64_t kReportEntryBytes = 900;
 // Measured on a CPU: what an elementwise pass over an activation costs, and what the solver spends
 // on a weight outside matrix products.
@@ -60,25 +57,15 @@ double ServerFlops(const Plan& plan, size_t b, size_t s) {
 }
 
 void AddSizes(const Plan& plan, Estimate& estimate) {
-  std::set<std::string> replaced;
   int64_t packed_bytes = 0;
   int64_t weights = 0;
-  for (const PackedLayer& layer : plan.QuantizedLayers()) {
-    replaced.insert(layer.linear.name + ".weight");
-    packed_bytes += PackedBytes(layer);
+  for (const PackedLayer& layer : plan.layout.packed) {
+    packed_bytes += plan.format->StorageOf(layer).bytes;
     weights += layer.linear.channels * layer.linear.inputs;
-    estimate.output_bytes += PackedBytes(layer) + 4 * kHeaderEntryBytes + kReportEntryBytes;
   }
   estimate.bits_per_weight = 8.0 * packed_bytes / weights;
-  for (size_t block = 0; block < plan.blocks.size(); ++block) {
-    for (const std::string& name : plan.TensorsOf(block)) {
-      if (replaced.contains(name)) continue;
-      estimate.output_bytes += plan.source.tensors().at(name).bytes + kHeaderEntryBytes;
-    }
-  }
-  for (const auto& file : CompanionFiles(plan.source.folder())) {
-    estimate.output_bytes += std::filesystem::file_size(plan.source.folder() / file);
-  }
+  estimate.output_bytes =
+      plan.format->OutputBytes(plan.layout) + kReportEntryBytes * plan.layout.packed.size();
   for (const auto& file : plan.source.files()) {
     estimate.weights_bytes_before += std::filesystem::file_size(file);
   }

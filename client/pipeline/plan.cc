@@ -62,7 +62,7 @@ absl::StatusOr<std::optional<SolverOptions>> PlanStep(const Plan& plan, const St
   if (options.levels == kFloatLevels) return std::nullopt;
   options.zero_point_in_range = true;
   options.compare_to_rtn = true;
-  options.scale_type = plan.source.tensors().at(first.WeightName()).dtype;
+  RETURN_IF_ERROR(About(first.name, plan.format->Restrict(first, options)));
   RETURN_IF_ERROR(About(first.name, CheckOptions(options, first.inputs)));
   return options;
 }
@@ -95,6 +95,28 @@ absl::Status ResolveRecipe(const Model& model, Recipe& recipe) {
   return CheckSequenceLength(model, recipe.sequence_length);
 }
 
+Layout MakeLayout(const Plan& plan) {
+  Layout layout;
+  std::set<std::string> replaced;
+  if (const auto copy = plan.FindTiedCopy()) replaced.insert(copy->head);
+  for (size_t b = 0; b < plan.blocks.size(); ++b) {
+    for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
+      for (const Linear& layer : plan.model.blocks[b].steps[s].layers) {
+        if (const auto& options = plan.blocks[b][s]) {
+          layout.packed.push_back({layer, *options});
+          replaced.insert(layer.name + ".weight");
+        } else {
+          layout.float_layers.push_back(layer.name);
+        }
+      }
+    }
+  }
+  for (const auto& [name, info] : plan.source.tensors()) {
+    if (!replaced.contains(name)) layout.kept.push_back(name);
+  }
+  return layout;
+}
+
 absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe) {
   ASSIGN_OR_RETURN(Checkpoint source, Checkpoint::Open(model_dir));
   if (source.IsQuantized()) {
@@ -104,7 +126,10 @@ absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe)
   RETURN_IF_ERROR(ResolveRecipe(model, recipe));
   ASSIGN_OR_RETURN(std::vector<Rule> rules, CompileRules(recipe));
 
-  Plan plan{std::move(source), std::move(model), std::move(recipe)};
+  ASSIGN_OR_RETURN(FormatOpener* const open_format, FindFormat(recipe.format));
+  ASSIGN_OR_RETURN(std::shared_ptr<const Format> format, open_format(source, model));
+
+  Plan plan{std::move(source), std::move(model), std::move(recipe), std::move(format)};
   const std::vector<Block>& blocks = plan.model.blocks;
   for (const Block& block : blocks) {
     const bool included = &block == &blocks.front()  ? plan.recipe.include_patch_embedding
@@ -121,7 +146,8 @@ absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe)
     return Invalid(rule.flag, " matches no layer; --dry-run lists them, with names such as ",
                    blocks.at(1).steps.front().layers.front().name);
   }
-  if (plan.QuantizedLayers().empty()) return Invalid("--exclude leaves no layer to quantize");
+  plan.layout = MakeLayout(plan);
+  if (plan.layout.packed.empty()) return Invalid("--exclude leaves no layer to quantize");
   return plan;
 }
 
@@ -139,35 +165,10 @@ int64_t ChannelsOf(const Step& step) {
   return channels;
 }
 
-void Plan::ForEachLayer(const LayerVisitor& visit) const {
-  for (size_t b = 0; b < blocks.size(); ++b) {
-    for (size_t s = 0; s < blocks[b].size(); ++s) {
-      for (const Linear& layer : model.blocks[b].steps[s].layers) visit(b, layer, blocks[b][s]);
-    }
-  }
-}
-
-std::vector<PackedLayer> Plan::QuantizedLayers() const {
-  std::vector<PackedLayer> layers;
-  ForEachLayer([&](size_t, const Linear& layer, const auto& options) {
-    if (options) layers.push_back({layer, *options});
-  });
-  return layers;
-}
-
-std::vector<std::string> Plan::FloatLayers() const {
-  std::vector<std::string> names;
-  ForEachLayer([&](size_t, const Linear& layer, const auto& options) {
-    if (!options) names.push_back(layer.name);
-  });
-  return names;
-}
-
 size_t Plan::CalibratedBlocks() const {
-  size_t end = 0;
-  ForEachLayer([&](size_t block, const Linear&, const auto& options) {
-    if (options) end = block + 1;
-  });
+  size_t end = blocks.size();
+  const auto is_solved = [](const auto& step) { return step.has_value(); };
+  while (end > 0 && std::ranges::none_of(blocks[end - 1], is_solved)) --end;
   return end;
 }
 
@@ -179,17 +180,22 @@ int64_t Plan::TokensPerSample() const {
   return model.modality == Modality::kText ? recipe.sequence_length : model.max_tokens;
 }
 
+std::optional<TiedCopy> Plan::FindTiedCopy() const {
+  if (model.modality != Modality::kText || blocks.back().front() ||
+      Member(source.config(), "tie_word_embeddings") != true) {
+    return std::nullopt;
+  }
+  const Linear& head = model.blocks.back().steps.front().layers.front();
+  if (!head.tied_to.empty()) return std::nullopt;
+  return TiedCopy{head.WeightName(), model.blocks.front().tensors.begin()->first};
+}
+
 std::vector<std::string> Plan::TensorsOf(size_t block) const {
-  // A second copy of a tied weight is dropped.
-  std::set<std::string> copies;
-  ForEachLayer([&](size_t, const Linear& layer, const auto&) {
-    if (!layer.tied_to.empty()) copies.insert(layer.name + ".weight");
-  });
   std::vector<std::string> names;
   for (const auto& [name, info] : source.tensors()) {
     size_t owner = 0;
     while (owner + 1 < model.blocks.size() && !model.blocks[owner].tensors.contains(name)) ++owner;
-    if (owner == block && !copies.contains(name)) names.push_back(name);
+    if (owner == block) names.push_back(name);
   }
   return names;
 }

@@ -5,13 +5,13 @@
 
 #include <cstdint>
 #include <filesystem>
-#include <functional>
+#include <memory>
 #include <optional>
 #include <string>
 #include <vector>
 
 #include "client/checkpoint/checkpoint.h"
-#include "client/export/compressed_tensors.h"
+#include "client/export/format.h"
 #include "client/models/model.h"
 #include "common/options.h"
 
@@ -30,6 +30,7 @@ struct LayerBits {
 // All that decides an output's bytes, besides the model and the data. For patterns see pattern.h.
 struct Recipe {
   SolverOptions solver;
+  std::string format = "compressed-tensors";  // Or "gguf".
   int64_t samples = 128;
   // For text. 0: kDefaultSequenceLength, or the model's context if that is shorter.
   int64_t sequence_length = 0;
@@ -51,26 +52,29 @@ int64_t ChannelsOf(const Step& step);
 // How each step of a block is solved; nothing where its layers stay in float.
 using BlockPlan = std::vector<std::optional<SolverOptions>>;
 
+struct TiedCopy {
+  std::string head;
+  std::string embeddings;
+};
+
 // A recipe applied to a model. It drives the dry run, the run and the export alike.
 struct Plan {
   Checkpoint source;
   Model model;
-  Recipe recipe;                  // With its defaults filled in.
+  Recipe recipe;  // With its defaults filled in.
+  std::shared_ptr<const Format> format;
   std::vector<BlockPlan> blocks;  // One for each of model.blocks.
-
-  using LayerVisitor =
-      std::function<void(size_t block, const Linear&, const std::optional<SolverOptions>&)>;
-
-  // All in the order they run.
-  void ForEachLayer(const LayerVisitor& visit) const;
-  std::vector<PackedLayer> QuantizedLayers() const;
-  std::vector<std::string> FloatLayers() const;
+  Layout layout;                  // The same decisions, as a format needs them.
 
   // Calibration runs through the blocks before this one; the rest are only copied.
   size_t CalibratedBlocks() const;
   // Whether the float model runs beside the quantized one, for error correction.
   bool NeedsFloatStream() const;
   int64_t TokensPerSample() const;
+
+  // A head that the config ties to the embeddings, but the source stores all the same. The output
+  // leaves it out if the two are indeed equal.
+  std::optional<TiedCopy> FindTiedCopy() const;
 
   // The source's tensors that a block's shard answers for. Each belongs to one block: a tied one to
   // its first reader, and any that the architecture does not know to the last block.

@@ -9,7 +9,6 @@
 #include <utility>
 
 #include "client/export/files.h"
-#include "client/export/model_folder.h"
 #include "client/export/staging.h"
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/estimate.h"
@@ -36,7 +35,7 @@ class Run {
   absl::Status CheckDisk() const;
   absl::Status QuantizeBlocks(Journal& journal);
   absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
-  absl::Status Write(const Checkpoint& quantized, const TensorMap& tuned);
+  absl::Status Write(const QuantizedModel& quantized);
 
   double Seconds() const { return earlier_seconds_ + absl::ToDoubleSeconds(absl::Now() - start_); }
   void Say(const std::string& text) const {
@@ -55,7 +54,7 @@ class Run {
   const Client& client_;
   const RunOptions& options_;
   Staging& staging_;
-  const int64_t layers_ = std::ssize(plan_.QuantizedLayers());
+  const int64_t layers_ = std::ssize(plan_.layout.packed);
   const Estimate estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
   const absl::Time start_ = absl::Now();
   double earlier_seconds_ = 0;
@@ -86,7 +85,7 @@ absl::Status Run::LoadData() {
                    is_text ? " windows" : " images", " of ", tokens, " tokens"));
   for (const std::string& warning : samples_->warnings()) Warn(warning);
 
-  const Linear widest = std::ranges::max(plan_.QuantizedLayers(), {}, [](const PackedLayer& layer) {
+  const Linear widest = std::ranges::max(plan_.layout.packed, {}, [](const PackedLayer& layer) {
                           return layer.linear.inputs;
                         }).linear;
   if (report_.tokens < widest.inputs) {
@@ -163,19 +162,16 @@ absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
   return std::move(result.tensors);
 }
 
-absl::Status Run::Write(const Checkpoint& quantized, const TensorMap& tuned) {
-  FolderContents contents{.config = quantized.config(), .source = plan_.source.folder()};
-  for (const auto& [name, info] : quantized.tensors()) contents.tensor_names.push_back(name);
-  contents.read_tensor = [&](const std::string& name) -> absl::StatusOr<at::Tensor> {
-    if (options_.stop.stop_requested()) return absl::CancelledError("stopped");
-    if (tuned.contains(name)) return tuned.at(name);
-    return quantized.Read(name);
-  };
+absl::Status Run::Write(const QuantizedModel& quantized) {
+  Layout layout = plan_.layout;
+  if (const auto copy = plan_.FindTiedCopy(); copy && quantized.blocks.Has(copy->head)) {
+    layout.kept.push_back(copy->head);
+  }
   const fs::path folder = staging_.NewResult();
-  RETURN_IF_ERROR(WriteModelFolder(contents, folder));
+  RETURN_IF_ERROR(plan_.format->Write(layout, quantized, folder));
 
   for (const fs::directory_entry& entry : fs::directory_iterator(folder)) {
-    if (entry.path().extension() == ".safetensors") report_.bytes_after += entry.file_size();
+    if (HoldsWeights(entry.path())) report_.bytes_after += entry.file_size();
   }
   report_.beacon_version = Version();
   report_.model = fs::canonical(plan_.source.folder()).filename();
@@ -183,7 +179,7 @@ absl::Status Run::Write(const Checkpoint& quantized, const TensorMap& tuned) {
   report_.options = ToJson(plan_.recipe);
   report_.bytes_before = estimate_.weights_bytes_before;
   report_.bits_per_weight = estimate_.bits_per_weight;
-  report_.float_layers = plan_.FloatLayers();
+  report_.float_layers = plan_.layout.float_layers;
   report_.seconds = Seconds();
   RETURN_IF_ERROR(WriteFile(folder / "report.html", ToHtml(report_)));
   RETURN_IF_ERROR(WriteJson(folder / "report.json", ToJson(report_)));
@@ -193,6 +189,7 @@ absl::Status Run::Write(const Checkpoint& quantized, const TensorMap& tuned) {
 absl::StatusOr<Report> Run::Execute() {
   const absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
   if (!staging_.inherited()) RETURN_IF_ERROR(replaceable);
+  for (const std::string& warning : plan_.format->Warnings()) Warn(warning);
   RETURN_IF_ERROR(LoadData());
   ASSIGN_OR_RETURN(const Json fingerprint,
                    Fingerprint(plan_, {samples_.get(), tune_samples_.get()}, options_.stop));
@@ -223,11 +220,10 @@ absl::StatusOr<Report> Run::Execute() {
   report_.layers = journal.layers();
   ReleaseFreeMemory();
 
-  const Json config =
-      CompressedTensorsConfig(plan_.source.config(), plan_.QuantizedLayers(), plan_.FloatLayers());
+  const Json config = CompressedTensorsConfig(plan_.source.config(), plan_.layout);
   ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
   ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
-  RETURN_IF_ERROR(Write(quantized, tuned));
+  RETURN_IF_ERROR(Write({quantized, tuned, options_.stop}));
   return report_;
 }
 

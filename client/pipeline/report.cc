@@ -18,8 +18,8 @@ namespace beacon {
     NLOHMANN_JSON_EXPAND(NLOHMANN_JSON_PASTE(NLOHMANN_JSON_FROM_WITH_DEFAULT, __VA_ARGS__)) \
   }
 
-BEACON_JSON_FIELDS(LayerReport, name, channels, inputs, bits, group_size, error, rtn_error, seconds,
-                   solve_seconds, dead_inputs, damping, warnings)
+BEACON_JSON_FIELDS(LayerReport, name, channels, inputs, bits, group_size, type, bits_per_weight,
+                   error, rtn_error, seconds, solve_seconds, dead_inputs, damping, warnings)
 BEACON_JSON_FIELDS(TuningReport, trained_samples, held_out_samples, kl_before, kl_after, kept,
                    seconds)
 BEACON_JSON_FIELDS(Report, beacon_version, model, family, fingerprint, options, samples, tokens,
@@ -35,6 +35,7 @@ Json ToJson(const Recipe& recipe) {
   const SolverOptions& solver = recipe.solver;
   return {{"method", MethodName(solver.method)},
           {"bits", Json::parse(BitsName(solver.levels))},
+          {"format", recipe.format},
           {"group_size", solver.group_size},
           {"loops", solver.loops},
           {"damping", DampingOf(solver)},

@@ -20,6 +20,8 @@ struct LayerReport {
   int64_t inputs = 0;
   double bits = 0;
   int64_t group_size = 0;
+  std::string type;            // As the format names it.
+  double bits_per_weight = 0;  // As stored, with scales and zero points.
   // The mean over channels of ChannelResults::errors, and of rtn_errors.
   double error = 0;
   double rtn_error = 0;

@@ -87,11 +87,13 @@ std::string Chart(const std::vector<LayerReport>& layers) {
 
 std::string LayerTable(const std::vector<LayerReport>& layers) {
   std::string table =
-      "<table><tr><th>Layer<th>Shape<th>Bits<th>Error<th>Round-to-nearest<th>Seconds\n";
+      "<table><tr><th>Layer<th>Shape<th>Bits<th>Stored "
+      "as<th>Error<th>Round-to-nearest<th>Seconds\n";
   for (const LayerReport& layer : layers) {
-    absl::StrAppendFormat(&table, "<tr><td>%s<td>%d×%d<td>%g<td>%s<td>%s<td>%.2f\n",
-                          Escape(layer.name), layer.channels, layer.inputs, layer.bits,
-                          Percent(layer.error), Percent(layer.rtn_error), layer.seconds);
+    absl::StrAppendFormat(
+        &table, "<tr><td>%s<td>%d×%d<td>%g<td>%s, %.2f bits<td>%s<td>%s<td>%.2f\n",
+        Escape(layer.name), layer.channels, layer.inputs, layer.bits, Escape(layer.type),
+        layer.bits_per_weight, Percent(layer.error), Percent(layer.rtn_error), layer.seconds);
   }
   return table + "</table>\n";
 }
@@ -126,7 +128,7 @@ std::string ToHtml(const Report& report) {
       "<p>The squared error of a channel's output on the calibration data, relative to that output "
       "and averaged over the layer, before any tuning: <b class=ours>● ",
       method, "</b> against <b class=rtn>● round-to-nearest</b>. Lower is better.\n",
-      Chart(report.layers), LayerTable(report.layers), List("Left in float", report.float_layers),
+      Chart(report.layers), LayerTable(report.layers), List("Not solved", report.float_layers),
       "<h2>Options</h2>\n", OptionTable(report.options), "<p>Written by Beacon ",
       Escape(report.beacon_version), ".</html>\n");
 }

@@ -1,0 +1,60 @@
+"""What the model benchmarks share: running programs, timing them, and printing tables."""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+ROOT = Path(__file__).resolve().parent.parent
+BEACON = ROOT / "build" / "bin" / "beacon"
+SMOLLM2 = ROOT / "build" / "models" / "smollm2"
+
+
+@dataclass
+class Finished:
+    output: str
+    seconds: float
+    peak_gib: float
+
+    def last_json(self) -> dict[str, float]:
+        values: dict[str, float] = json.loads(self.output.splitlines()[-1])
+        return values
+
+
+def run(*command: object) -> Finished:
+    """Runs a program to its end. Its log is shown only if it fails."""
+    words = [str(word) for word in command]
+    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
+        start = time.perf_counter()
+        process = subprocess.Popen(words, stdout=output, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - start
+        process.returncode = os.waitstatus_to_exitcode(status)
+        output.seek(0)
+        log.seek(0)
+        if process.returncode != 0:
+            sys.exit(f"{' '.join(words)} failed:\n{log.read()[-4000:]}")
+        return Finished(output.read(), seconds, usage.ru_maxrss / 2**20)
+
+
+def score(model: Path, quantized: Path, data: Path, judge: Path | None) -> dict[str, float]:
+    """By `beacon eval`, or by a script that takes FLOAT_DIR QUANTIZED_DIR DATA and prints JSON."""
+    if judge:
+        return run(sys.executable, judge, model, quantized, data).last_json()
+    return run(
+        BEACON, "eval", quantized, "--data", data, "--reference", model, "--json"
+    ).last_json()
+
+
+def print_row(*cells: object) -> None:
+    print("| " + " | ".join(str(cell) for cell in cells) + " |", flush=True)
+
+
+def print_header(cells: Sequence[object]) -> None:
+    print_row(*cells)
+    print("|" + "---|" * len(cells), flush=True)

@@ -1,0 +1,81 @@
+#ifndef BEACON_CLIENT_EXPORT_FORMAT_H_
+#define BEACON_CLIENT_EXPORT_FORMAT_H_
+
+#include <absl/status/statusor.h>
+
+#include <cstdint>
+#include <filesystem>
+#include <memory>
+#include <stop_token>
+#include <string>
+#include <vector>
+
+#include "client/checkpoint/checkpoint.h"
+#include "client/models/model.h"
+#include "common/layer.h"
+
+namespace beacon {
+
+struct PackedLayer {
+  Linear linear;
+  SolverOptions options;
+};
+
+// What becomes of a model's tensors.
+struct Layout {
+  std::vector<PackedLayer> packed;        // In the order they run.
+  std::vector<std::string> float_layers;  // The linear layers that the solver does not see.
+  std::vector<std::string> kept;          // The source's tensors that no packed layer replaces.
+};
+
+// How a format stores one layer.
+struct Storage {
+  std::string type;
+  int64_t bytes = 0;    // With scales and zero points.
+  std::string warning;  // If that is more than its bits should need.
+};
+
+// A finished run's tensors. Reading is CANCELLED once a stop is requested.
+struct QuantizedModel {
+  Checkpoint blocks;  // In compressed-tensors' form, whatever the output's format.
+  TensorMap tuned;    // These replace their namesakes.
+  std::stop_token stop;
+
+  absl::StatusOr<at::Tensor> Read(const std::string& name) const;
+  absl::StatusOr<QuantizedWeight> ReadPacked(const std::string& module) const;
+};
+
+// An output format, opened for one source model.
+class Format {
+ public:
+  virtual ~Format() = default;
+
+  virtual std::vector<std::string> Warnings() const { return {}; }
+
+  // Narrows a layer's options to the grids that the format holds exactly, or refuses the layer.
+  virtual absl::Status Restrict(const Linear& layer, SolverOptions& options) const = 0;
+  virtual Storage StorageOf(const PackedLayer& layer) const = 0;
+  // What a weight that the solver does not see is stored as.
+  virtual std::string TypeOfUnsolved(const std::string& /*tensor*/) const { return "float"; }
+
+  // Of all that Write makes.
+  virtual int64_t OutputBytes(const Layout& layout) const = 0;
+  virtual absl::Status Write(const Layout& layout, const QuantizedModel& quantized,
+                             const std::filesystem::path& folder) const = 0;
+};
+
+// Refuses a model that the format cannot hold. Reads no tensor.
+using FormatOpener = absl::StatusOr<std::unique_ptr<Format>>(const Checkpoint& source,
+                                                             const Model& model);
+FormatOpener OpenCompressedTensors;
+FormatOpener OpenGguf;
+
+// By the name that --format takes.
+absl::StatusOr<FormatOpener*> FindFormat(const std::string& name);
+
+// The source's config with the `quantization_config` that describes the layout.
+Json CompressedTensorsConfig(Json source, const Layout& layout);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_EXPORT_FORMAT_H_

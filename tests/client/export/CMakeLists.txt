@@ -1,0 +1,1 @@
+beacon_test(export DEPS beacon_export)

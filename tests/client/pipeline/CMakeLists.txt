@@ -1,0 +1,1 @@
+beacon_test(pipeline DEPS beacon_pipeline beacon_service NEEDS fixture_decoders fixture_vits)
