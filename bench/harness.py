@@ -1,10 +1,8 @@
 """What the model benchmarks share: running programs, timing them, and printing tables."""
 
 import json
-import os
 import subprocess
 import sys
-import tempfile
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -29,17 +27,13 @@ class Finished:
 def run(*command: object) -> Finished:
     """Runs a program to its end. Its log is shown only if it fails."""
     words = [str(word) for word in command]
-    with tempfile.TemporaryFile("w+") as output, tempfile.TemporaryFile("w+") as log:
-        start = time.perf_counter()
-        process = subprocess.Popen(words, stdout=output, stderr=log)
-        _, status, usage = os.wait4(process.pid, 0)
-        seconds = time.perf_counter() - start
-        process.returncode = os.waitstatus_to_exitcode(status)
-        output.seek(0)
-        log.seek(0)
-        if process.returncode != 0:
-            sys.exit(f"{' '.join(words)} failed:\n{log.read()[-4000:]}")
-        return Finished(output.read(), seconds, usage.ru_maxrss / 2**20)
+    start = time.perf_counter()
+    # GNU time starts it, because a child of this process would inherit our own peak memory.
+    result = subprocess.run(["time", "-f", "\n%M", *words], capture_output=True, text=True)
+    seconds = time.perf_counter() - start
+    if result.returncode != 0:
+        sys.exit(f"{' '.join(words)} failed:\n{result.stderr[-4000:]}")
+    return Finished(result.stdout, seconds, int(result.stderr.split()[-1]) / 2**20)
 
 
 def score(model: Path, quantized: Path, data: Path, judge: Path | None) -> dict[str, float]:

@@ -38,6 +38,16 @@ function(beacon_test name)
   set_tests_properties(${name} PROPERTIES TIMEOUT 900)
 endfunction()
 
+# beacon_pytest(NAME [NEEDS target...]): the current folder's test_*.py files as one test.
+function(beacon_pytest name)
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "NEEDS")
+  add_custom_target(${name}_test ALL DEPENDS ${arg_NEEDS})
+  add_test(NAME ${name}
+    COMMAND ${BEACON_PYTHON} -m pytest -q -p no:cacheprovider ${CMAKE_CURRENT_SOURCE_DIR})
+  set_tests_properties(${name} PROPERTIES
+    TIMEOUT 900 ENVIRONMENT "BEACON_BUILD_DIR=${PROJECT_BINARY_DIR};HF_HUB_OFFLINE=1")
+endfunction()
+
 file(GLOB_RECURSE lists CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CMakeLists.txt)
 list(REMOVE_ITEM lists CMakeLists.txt)
 foreach(list IN LISTS lists)

@@ -1,4 +1,5 @@
 #include <absl/strings/str_cat.h>
+#include <absl/strings/str_replace.h>
 
 #include <map>
 #include <utility>
@@ -18,6 +19,20 @@ Json WeightScheme(int bits, int64_t group_size) {
           {"symmetric", false},
           {"strategy", group_size == 0 ? "channel" : "group"},
           {"group_size", group_size == 0 ? Json() : Json(group_size)}};
+}
+
+// transformers 5 renames a ViT's modules as it loads them, and only then matches the config's
+// names. Listing both names serves it and the loaders that keep the stored ones.
+void AddName(const std::string& module, std::vector<std::string>& names) {
+  names.push_back(module);
+  if (!module.starts_with("vit.encoder.layer.")) return;
+  names.push_back(absl::StrReplaceAll(module, {{"encoder.layer", "layers"},
+                                               {"attention.attention.query", "attention.q_proj"},
+                                               {"attention.attention.key", "attention.k_proj"},
+                                               {"attention.attention.value", "attention.v_proj"},
+                                               {"attention.output.dense", "attention.o_proj"},
+                                               {"intermediate.dense", "mlp.fc1"},
+                                               {"output.dense", "mlp.fc2"}}));
 }
 
 int64_t Words(int64_t fields, int bits) { return (fields * bits + 31) / 32; }
@@ -79,9 +94,11 @@ absl::StatusOr<std::unique_ptr<Format>> OpenCompressedTensors(const Checkpoint& 
 Json CompressedTensorsConfig(Json source, const Layout& layout) {
   std::map<std::pair<int, int64_t>, std::vector<std::string>> names_by_setting;
   for (const auto& [linear, options] : layout.packed) {
-    names_by_setting[{StoredBits(options.levels), options.group_size}].push_back(linear.name);
+    AddName(linear.name, names_by_setting[{StoredBits(options.levels), options.group_size}]);
     if (linear.name == "lm_head") source["tie_word_embeddings"] = false;
   }
+  std::vector<std::string> ignored;
+  for (const std::string& name : layout.float_layers) AddName(name, ignored);
   Json groups = Json::object();
   for (const auto& [setting, names] : names_by_setting) {
     const std::string key = absl::StrCat("group_", groups.size());
@@ -93,7 +110,7 @@ Json CompressedTensorsConfig(Json source, const Layout& layout) {
                                    {"format", "pack-quantized"},
                                    {"quantization_status", "compressed"},
                                    {"config_groups", groups},
-                                   {"ignore", layout.float_layers}};
+                                   {"ignore", ignored}};
   return source;
 }
 
