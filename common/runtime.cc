@@ -37,7 +37,10 @@ void CallIfPresent(const char* function, int argument) {
 std::string Version() { return BEACON_VERSION; }
 
 void InitRuntime(int threads) {
-  InstallTensorAllocator(std::min(kTensorCacheBytes, MemoryLimitBytes() / 16));
+  // AddressSanitizer guards only what comes from malloc.
+  if (dlsym(RTLD_DEFAULT, "__asan_init") == nullptr) {
+    InstallTensorAllocator(std::min(kTensorCacheBytes, MemoryLimitBytes() / 16));
+  }
   // What is left to malloc is mostly gRPC's messages of a MiB or so. They should reuse a heap, and
   // heaps should be few, since each keeps its own free memory.
   mallopt(M_MMAP_THRESHOLD, 8 << 20);

@@ -6,6 +6,7 @@
 #include <array>
 #include <string>
 #include <string_view>
+#include <tuple>
 #include <utility>
 
 namespace beacon {
@@ -22,23 +23,22 @@ int Reply(mg_connection* connection, int code, const std::string& body) {
 
 int Handle(mg_connection* connection) {
   const mg_request_info& request = *mg_get_request_info(connection);
-  const Backend& backend = *static_cast<const Backend*>(request.user_data);
+  const auto backend = static_cast<std::weak_ptr<const Backend>*>(request.user_data)->lock();
+  if (backend == nullptr) return Reply(connection, 503, "stopped\n");
   const std::string_view path = request.local_uri != nullptr ? request.local_uri : "";
-  if (path == "/metrics") return Reply(connection, 200, backend.RenderMetrics());
+  if (path == "/metrics") return Reply(connection, 200, backend->RenderMetrics());
   if (path != "/livez" && path != "/readyz") {
     return Reply(connection, 404, "try /metrics, /livez or /readyz\n");
   }
-  if (!backend.Alive()) return Reply(connection, 503, "every device has failed\n");
-  if (path == "/readyz" && !backend.Ready()) return Reply(connection, 503, "draining\n");
+  if (!backend->Alive()) return Reply(connection, 503, "every device has failed\n");
+  if (path == "/readyz" && !backend->Ready()) return Reply(connection, 503, "draining\n");
   return Reply(connection, 200, "ok\n");
 }
 
 }  // namespace
 
-HttpEndpoints::HttpEndpoints(HostPort address, mg_context* context)
-    : address_(std::move(address)), context_(context, mg_stop) {}
-
-absl::StatusOr<HttpEndpoints> HttpEndpoints::Start(HostPort address, Backend& backend) {
+absl::StatusOr<HostPort> ServeHttpEndpoints(HostPort address,
+                                            std::weak_ptr<const Backend> backend) {
   // To CivetWeb, "+PORT" is every address of both families, which is what [::] is to gRPC.
   const std::string port =
       address.host == "::" ? absl::StrCat("+", address.port) : address.ToString();
@@ -46,14 +46,16 @@ absl::StatusOr<HttpEndpoints> HttpEndpoints::Start(HostPort address, Backend& ba
                                         "request_timeout_ms", "2000",       nullptr};
   mg_callbacks callbacks{};
   callbacks.begin_request = Handle;
-  mg_context* context = mg_start(&callbacks, &backend, options.data());
+  auto shared = std::make_unique<std::weak_ptr<const Backend>>(std::move(backend));
+  const mg_context* context = mg_start(&callbacks, shared.get(), options.data());
   if (context == nullptr) {
     return absl::UnavailableError(absl::StrCat("cannot serve metrics on ", address.ToString(),
                                                "; is it taken? Choose another --metrics-listen"));
   }
+  std::ignore = shared.release();  // The listener's from now on.
   mg_server_port bound{};
   if (mg_get_server_ports(context, 1, &bound) == 1) address.port = bound.port;
-  return HttpEndpoints(std::move(address), context);
+  return address;
 }
 
 }  // namespace beacon

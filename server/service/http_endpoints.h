@@ -8,25 +8,14 @@
 #include "common/wire/transport.h"
 #include "server/service/backend.h"
 
-struct mg_context;
-
 namespace beacon {
 
 // Serves /metrics, /livez and /readyz in plain HTTP, on threads of its own, so that probes and
 // scrapes need no credentials and never wait for a job. Nothing here names a job or a user.
-class HttpEndpoints {
- public:
-  // `backend` must outlive the result. Port 0 picks a free one.
-  static absl::StatusOr<HttpEndpoints> Start(HostPort address, Backend& backend);
-
-  const HostPort& address() const { return address_; }
-
- private:
-  HttpEndpoints(HostPort address, mg_context* context);
-
-  HostPort address_;
-  std::unique_ptr<mg_context, void (*)(mg_context*)> context_;
-};
+//
+// The listener lasts as long as the process, since CivetWeb takes two seconds to stop. Once
+// `backend` is gone it answers 503. Returns the address with the port that it got.
+absl::StatusOr<HostPort> ServeHttpEndpoints(HostPort address, std::weak_ptr<const Backend> backend);
 
 }  // namespace beacon
 

@@ -1,6 +1,7 @@
 #include "server/service/server.h"
 
 #include <absl/time/clock.h>
+#include <grpc/support/log.h>
 #include <grpcpp/ext/proto_server_reflection_plugin.h>
 #include <grpcpp/health_check_service_interface.h>
 #include <grpcpp/server.h>
@@ -39,16 +40,20 @@ class StopSignals {
   sigset_t signals_{};
 };
 
-absl::StatusOr<HttpEndpoints> StartHttp(const std::optional<std::string>& listen,
-                                        Backend& backend) {
+absl::StatusOr<HostPort> StartHttp(const std::optional<std::string>& listen,
+                                   const std::shared_ptr<const Backend>& backend) {
   if (listen) {
     ASSIGN_OR_RETURN(const HostPort address, ParseHostPort(*listen));
-    return HttpEndpoints::Start(address, backend);
+    return ServeHttpEndpoints(address, backend);
   }
-  absl::StatusOr<HttpEndpoints> usual =
-      HttpEndpoints::Start({"127.0.0.1", kDefaultMetricsPort}, backend);
+  absl::StatusOr<HostPort> usual = ServeHttpEndpoints({"127.0.0.1", kDefaultMetricsPort}, backend);
   if (usual.ok()) return usual;
-  return HttpEndpoints::Start({"127.0.0.1", 0}, backend);
+  return ServeHttpEndpoints({"127.0.0.1", 0}, backend);
+}
+
+// gRPC's own messages, such as a failed handshake, must not break a log of JSON lines.
+void LogGrpcAsJson(gpr_log_func_args* entry) {
+  Log(LogFormat::kJson, "grpc", {{"message", entry->message}});
 }
 
 // Leaves in `address` the port that it got.
@@ -78,14 +83,14 @@ absl::StatusOr<std::unique_ptr<grpc::Server>> StartGrpc(
   return server;
 }
 
-void LogStart(const std::string& address, const HttpEndpoints& http, const Backend& backend) {
+void LogStart(const std::string& address, const HostPort& http, const Backend& backend) {
   std::vector<std::string> devices;
   for (const DeviceState& state : backend.workers.Devices()) {
     devices.push_back(state.spec.device.str());
   }
   Log(backend.options.log, "listening",
       {{"address", address},
-       {"metrics", http.address().ToString()},
+       {"metrics", http.ToString()},
        {"version", Version()},
        {"devices", devices},
        {"threads", backend.options.threads},
@@ -112,15 +117,16 @@ void Drain(grpc::Server& server, Backend& backend, const StopSignals& signals,
 absl::Status RunServer(const ServerOptions& options) {
   const StopSignals signals;
   InitRuntime(options.backend.threads);
+  if (options.backend.log == LogFormat::kJson) gpr_set_log_function(LogGrpcAsJson);
   if (!options.listen.starts_with("unix:")) RETURN_IF_ERROR(ParseHostPort(options.listen).status());
   RETURN_IF_ERROR(CheckExposure(options.listen, options.security));
   ASSIGN_OR_RETURN(const auto credentials, MakeServerCredentials(options.security));
-  ASSIGN_OR_RETURN(const std::unique_ptr<Backend> backend, Backend::Create(options.backend));
+  ASSIGN_OR_RETURN(const std::shared_ptr<Backend> backend, Backend::Create(options.backend));
 
   QuantizerService service(*backend, options.security.token_file);
   std::string address = options.listen;
   ASSIGN_OR_RETURN(const auto server, StartGrpc(address, credentials, service));
-  ASSIGN_OR_RETURN(const HttpEndpoints http, StartHttp(options.metrics_listen, *backend));
+  ASSIGN_OR_RETURN(const HostPort http, StartHttp(options.metrics_listen, backend));
   LogStart(address, http, *backend);
 
   while (!signals.ArriveWithin(absl::Seconds(1))) {

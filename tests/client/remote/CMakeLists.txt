@@ -1,0 +1,1 @@
+beacon_test(remote DEPS beacon_test_harness NEEDS beacon-server)

@@ -1,0 +1,1 @@
+beacon_test(common DEPS beacon_common)

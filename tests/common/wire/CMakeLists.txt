@@ -1,0 +1,1 @@
+beacon_test(wire DEPS beacon_wire)

@@ -1,0 +1,1 @@
+beacon_library(test_harness PCH test DEPS beacon_remote beacon_service beacon_test_support)

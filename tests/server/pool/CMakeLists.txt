@@ -1,0 +1,1 @@
+beacon_test(pool DEPS beacon_pool)
