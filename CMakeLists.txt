@@ -22,6 +22,7 @@ add_subdirectory(proto)
 add_subdirectory(common)
 add_subdirectory(server)
 add_subdirectory(client)
+include(cmake/Install.cmake)
 
 if(BEACON_BUILD_TESTS)
   enable_testing()
