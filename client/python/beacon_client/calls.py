@@ -17,6 +17,11 @@ def tensors_in(value: object) -> Iterator[torch.Tensor]:
             yield from tensors_in(item)
 
 
+def writes_to(tensor: torch.Tensor) -> int:
+    """A count that rises with each change in place. Inference mode keeps none."""
+    return 0 if tensor.is_inference() else int(tensor._version)
+
+
 @dataclass(frozen=True)
 class Call:
     args: tuple[Any, ...]

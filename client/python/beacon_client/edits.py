@@ -46,8 +46,12 @@ class Edits:
 @contextlib.contextmanager
 def calibrating(model: nn.Module) -> Iterator[None]:
     """Evaluation mode, without the caches and fused paths that would hide a layer's input."""
+    # A parameter can take new values only from the mode that it was made in.
+    modes = {parameter.is_inference() for parameter in model.parameters()}
+    if len(modes) > 1:
+        raise ValueError("only some weights were made in torch.inference_mode; load all outside it")
     with contextlib.ExitStack() as undo:
-        undo.enter_context(torch.inference_mode(False))
+        undo.enter_context(torch.inference_mode(modes.pop()))
         undo.enter_context(torch.no_grad())
         undo.callback(
             torch.backends.mha.set_fastpath_enabled, torch.backends.mha.get_fastpath_enabled()

@@ -15,6 +15,7 @@ from beacon_client.calibration import Calibration
 from beacon_client.client import Client, connect
 from beacon_client.edits import Edits, calibrating
 from beacon_client.layers import Layer
+from beacon_client.losses import Loss
 from beacon_client.options import WIRE_DTYPES, Method, SolverOptions
 from beacon_client.plan import make_plan
 from beacon_client.results import LayerReport, LayerResult, ModelResult, Report
@@ -41,6 +42,7 @@ def quantize(
     mask: Callable[[Any], torch.Tensor] | None = None,
     class_tokens: int | None = None,
     tune_epochs: int = 0,
+    tune_loss: Loss | None = None,
     progress: bool = True,
 ) -> ModelResult:
     """Replaces the model's weights with their decoded values, and corrects its biases.
@@ -51,7 +53,8 @@ def quantize(
     `include`, `exclude` and the keys of `layer_bits` are globs on parts of names, or regular
     expressions after "re:". `class_tokens` is how many leading tokens a classifier's head reads; it
     is found for vision transformers. `tune_epochs` then trains the normalization parameters on the
-    same batches. Scales are exact in `scale_dtype`, by default each weight's own type.
+    same batches, by default on the KL for logits and the squared error for other outputs. Scales
+    are exact in `scale_dtype`, by default each weight's own type.
 
     After any exception the model's weights, hooks and mode are as they were.
     """
@@ -61,11 +64,11 @@ def quantize(
     selection = select(model, include, exclude, layer_bits or {})
     options = _options_by_layer(selection, base, scale_dtype)
     data = read_batches(model, batches, mask)
-    tuning.check(model, data, tune_epochs)
+    tuning.check(model, data, tune_epochs, tune_loss)
     if class_tokens is None:
         class_tokens = count_class_tokens(model)
 
-    with Edits() as edits, calibrating(model), connect(server) as client:
+    with calibrating(model), Edits() as edits, connect(server) as client:
         steps = make_plan(model, selection, data)
         if not steps:
             name, reason = next(iter(selection.reasons.items()))
@@ -80,7 +83,9 @@ def quantize(
                     solver.solve(job, statistics)
                     bar.update(len(job))
         del calibration
-        tuned = tuning.tune(model, data, edits, tune_epochs, progress) if tune_epochs else None
+        tuned = None
+        if tune_epochs:
+            tuned = tuning.tune(model, data, edits, tune_epochs, tune_loss, progress)
         weights, layers = solver.finish()
         parameters = sum(parameter.numel() for parameter in model.parameters())
         blocks = len({step.place for step in steps if step.place})

@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from beacon_client.calls import Call, tensors_in
+from beacon_client.calls import Call, tensors_in, writes_to
 
 
 @dataclass(eq=False)
@@ -50,8 +50,8 @@ class _Watcher:
         follows = (
             is_tensor
             and self._output is not None
+            and writes_to(call.input) == self._version
             and self._output() is call.input
-            and call.input._version == self._version
             and not any(made() is t for t in tensors_in(others.values) for made in self._made)
         )
         if not follows:
@@ -69,7 +69,7 @@ class _Watcher:
         hidden = hidden_state(output)
         self._output = None
         if isinstance(hidden, torch.Tensor):
-            self._output, self._version = weakref.ref(hidden), hidden._version
+            self._output, self._version = weakref.ref(hidden), writes_to(hidden)
         self._made += map(weakref.ref, tensors_in(output))
 
 

@@ -16,7 +16,7 @@ class _Series:
         self.sum = torch.zeros_like(self.origin)  # Of weight * (row - origin).
 
     def take(self, rows: torch.Tensor, roots: torch.Tensor | None) -> torch.Tensor:
-        rows = rows - self.origin if self.centred else rows.float()
+        rows = rows.float() - self.origin if self.centred else rows.float()
         if roots is not None:
             rows = rows * roots
         if self.centred:

@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from beacon_client.calls import Call
+from beacon_client.calls import Call, writes_to
 
 
 def _is_plain(module: nn.Module, input: torch.Tensor, output: object) -> bool:
@@ -49,11 +49,11 @@ class Trace:
             if module not in self.shapes:
                 self.shapes[module] = input.shape
                 self.order.insert(self.order.index(last[0]) + 1 if last else 0, module)
-                if last and last[1] is input and last[2] == input._version:
+                if last and last[1] is input and last[2] == writes_to(input):
                     self.shares_input[module] = last[0]
                 if not _is_plain(module, input, output):
                     self.unusual.add(module)
-            last = module, input, input._version
+            last = module, input, writes_to(input)
 
         with contextlib.ExitStack() as hooks:
             for module in self._modules:

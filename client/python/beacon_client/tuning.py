@@ -9,7 +9,7 @@ from tqdm.auto import tqdm
 
 from beacon_client.batches import Batch
 from beacon_client.edits import Edits
-from beacon_client.losses import Target, has_logits
+from beacon_client.losses import Loss, Target, usual_loss
 from beacon_client.results import TuningReport
 from beacon_client.selection import head_modules
 
@@ -36,27 +36,38 @@ def _with_tokens(batches: Sequence[Batch]) -> list[Batch]:
     return [batch for batch in batches if batch.mask is None or batch.mask.any()]
 
 
-def check(model: nn.Module, batches: Sequence[Batch], epochs: int) -> None:
+def check(model: nn.Module, batches: Sequence[Batch], epochs: int, loss: Loss | None) -> None:
+    if loss not in (None, "kl", "mse"):
+        raise ValueError(f"tune_loss must be 'kl' or 'mse', not {loss!r}")
     if not isinstance(epochs, int) or not 0 <= epochs <= MAX_EPOCHS:
         raise ValueError(f"tune_epochs must be from 0 to {MAX_EPOCHS}, not {epochs!r}")
     if epochs and len(_with_tokens(batches)) < 2:
         raise ValueError("tuning needs at least 2 batches, since one is held out; split the data")
+    if epochs and any(parameter.is_inference() for parameter in model.parameters()):
+        raise ValueError("tuning needs gradients; load the model outside torch.inference_mode")
     if epochs and not _norm_parameters(model):
         raise ValueError("the model has no normalization parameters; leave out tune_epochs")
 
 
-def _teach(model: nn.Module, batches: Sequence[Batch], edits: Edits) -> list[tuple[Batch, Target]]:
+def _teach(
+    model: nn.Module, batches: Sequence[Batch], edits: Edits, loss: Loss | None
+) -> list[tuple[Batch, Target]]:
     has_head = bool(head_modules(model))
     with edits.undone(model):
         outputs = ((batch, batch.arguments()(model)) for batch in batches)
-        return [(b, Target(b, out, has_head or has_logits(out))) for b, out in outputs]
+        return [(b, Target(b, out, loss or usual_loss(out, has_head))) for b, out in outputs]
 
 
 def tune(
-    model: nn.Module, batches: Sequence[Batch], edits: Edits, epochs: int, progress: bool
+    model: nn.Module,
+    batches: Sequence[Batch],
+    edits: Edits,
+    epochs: int,
+    kind: Loss | None,
+    progress: bool,
 ) -> TuningReport:
     """Each batch is one step. The result is kept only if it lowers the held-out loss."""
-    pairs = _teach(model, _with_tokens(batches), edits)
+    pairs = _teach(model, _with_tokens(batches), edits, kind)
     # Held-out batches are spread evenly, since the data may be sorted.
     count = len(pairs)
     held = min(max(count // _BATCHES_PER_HELD_OUT, 1), _MAX_HELD_OUT)

@@ -79,6 +79,13 @@ def test_convolutions_are_the_products_that_we_take_them_for(server, options):
     assert torch.equal(conv.weight.flatten(1), result.weights["0"].decode())
 
 
+def test_stacked_experts_that_are_transposed_and_have_biases(server):
+    model = decoder("GptOss", num_local_experts=2, num_experts_per_tok=2, head_dim=8)
+    result = against_rounding(server, model, tokens(), exclude="self_attn")
+    decoded = result.weights["model.layers.0.mlp.experts.1.gate_up_proj"].decode()
+    assert torch.equal(model.model.layers[0].mlp.experts.gate_up_proj[1].T, decoded)
+
+
 def test_stacked_experts(server):
     model = decoder("Mixtral", num_local_experts=4, num_experts_per_tok=2)
     result = against_rounding(server, model, tokens(), bits=4)

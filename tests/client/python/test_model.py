@@ -147,6 +147,24 @@ def test_it_works_in_inference_mode_and_shows_a_bar(run, capsys):
     model(torch.randn(2, 16)).sum().backward()
 
 
+def test_a_model_that_was_made_in_inference_mode(run):
+    with torch.inference_mode():
+        model = mlp()
+    reference, batches = copy.deepcopy(model), torch.randn(40, 16).split(20)
+    with pytest.raises(ValueError, match="tuning needs gradients"):
+        run(model, batches, tune_epochs=1)
+    run(model, batches)
+    assert 0 < distance(model, reference, batches[0]) < 0.1
+
+
+@pytest.mark.parametrize("dtype", [torch.float16, torch.bfloat16, torch.float64])
+def test_weights_keep_their_type(run, dtype):
+    model = mlp().to(dtype)
+    result = run(model, torch.randn(40, 16, dtype=dtype).split(20), tune_epochs=1)
+    assert {parameter.dtype for parameter in model.parameters()} == {dtype}
+    assert torch.equal(model[0].weight, result.weights["0"].decode().to(dtype))
+
+
 def batch_norm_net():
     layers = [nn.Conv2d(6, 8, 3, bias=False), nn.BatchNorm2d(8), nn.ReLU(), nn.Conv2d(8, 8, 3)]
     return nn.Sequential(*layers).eval()
@@ -177,5 +195,6 @@ def test_tuning_trains_only_the_norms_and_helps(run, make, data, loss):
 def test_tuning_that_harms_is_undone(run, monkeypatch):
     monkeypatch.setattr(tuning, "_RATE", 100)
     model = mlp()
-    assert not run(model, torch.randn(40, 16).split(10), tune_epochs=1).report.tuning.kept
+    report = run(model, torch.randn(40, 16).split(10), tune_epochs=1, tune_loss="kl").report.tuning
+    assert (report.loss, report.kept) == ("kl", False)
     assert torch.equal(model[1].weight, torch.ones(24))
