@@ -1,6 +1,7 @@
 // An input describes a small job, and the damage done to its messages on the way. What arrives goes
 // through the server's steps: decode the header, assemble the tensors, prepare and solve.
 
+#include <ATen/core/Formatting.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/isfinite.h>
 #include <ATen/ops/mm.h>
@@ -8,6 +9,7 @@
 #include <google/protobuf/stubs/logging.h>
 
 #include <cstdint>
+#include <iostream>
 #include <limits>
 #include <string>
 #include <utility>
@@ -55,6 +57,7 @@ std::vector<std::string> MakeStream(FuzzedDataProvider& input) {
   v1::QuantizeLayerRequest first;
   *first.mutable_header() = EncodeHeader(job);
   v1::SolverOptions& options = *first.mutable_header()->mutable_options();
+  options.Clear();  // What stays unset takes the method's default.
   options.set_method(static_cast<v1::Method>(input.ConsumeIntegralInRange<int>(1, v1::Method_MAX)));
   options.set_levels(input.PickValueInArray({3, 4, 16, 256}));
   options.set_group_size(input.ConsumeIntegralInRange(0, 3));
@@ -87,7 +90,8 @@ void Damage(FuzzedDataProvider& input, std::vector<std::string>& stream) {
   }
 }
 
-absl::Status Serve(const std::vector<std::string>& stream) {
+// Writes the job to `story`, if there is one, before the solver can overwrite it.
+absl::Status Serve(const std::vector<std::string>& stream, std::ostream* story) {
   v1::QuantizeLayerRequest request;
   if (!request.ParseFromString(stream.front())) return Invalid("not a message");
   ASSIGN_OR_RETURN(const JobLayout layout, DecodeHeader(request.header()));
@@ -97,13 +101,23 @@ absl::Status Serve(const std::vector<std::string>& stream) {
     if (request.ParseFromString(stream[i])) RETURN_IF_ERROR(assembler.Add(request.chunk()));
   }
   ASSIGN_OR_RETURN(LayerJob job, std::move(assembler).Finish());
+  if (story != nullptr) {
+    request.ParseFromString(stream.front());
+    *story << request.header().options().ShortDebugString() << '\n';
+    for (const TensorLayout& tensor : layout.tensors) {
+      *story << tensor.name << ":\n" << job.*tensor.field << '\n';
+    }
+  }
   ASSIGN_OR_RETURN(const auto prepared, Prepare(std::move(job), {}));
   ASSIGN_OR_RETURN(const ChannelResults results, prepared->Solve(0, layout.channels, {}));
   const QuantizedWeight& weight = results.weight;
-  Require(weight.codes.max().item<int>() < layout.options.levels, "codes lie on the grid");
-  Require(at::isfinite(weight.scales).all().item<bool>() && weight.scales.min().item<float>() > 0,
-          "scales are finite and positive");
-  Require(!results.errors.isnan().any().item<bool>(), "errors are numbers");
+  if (weight.codes.max().item<int>() >= layout.options.levels) {
+    return absl::InternalError("a code lies off the grid");
+  }
+  if (!at::isfinite(weight.scales).all().item<bool>() || weight.scales.min().item<float>() <= 0) {
+    return absl::InternalError("a scale is not finite and positive");
+  }
+  if (results.errors.isnan().any().item<bool>()) return absl::InternalError("an error is NaN");
   return absl::OkStatus();
 }
 
@@ -115,7 +129,9 @@ extern "C" int LLVMFuzzerTestOneInput(const uint8_t* data, size_t size) {
   FuzzedDataProvider input(data, size);
   std::vector<std::string> stream = beacon::MakeStream(input);
   beacon::Damage(input, stream);
-  const absl::Status status = beacon::Serve(stream);
-  beacon::Require(status.code() != absl::StatusCode::kInternal, "bad input is the client's fault");
+  if (absl::IsInternal(beacon::Serve(stream, nullptr))) {
+    std::cerr << beacon::Serve(stream, &std::cerr) << '\n';
+    beacon::Require(false, "a job is solved, or refused as the client's fault");
+  }
   return 0;
 }
