@@ -25,10 +25,31 @@ constexpr double kLeastEqualChannels = 0.8;
 constexpr double kScaleTolerance = 1e-3;
 constexpr double kErrorTolerance = 0.02;
 
-absl::Status CheckMethod(c10::Device device, const SolverOptions& options) {
-  ASSIGN_OR_RETURN(const auto job, Prepare(SampleJob(kChannels, kInputs, options), {}));
-  ASSIGN_OR_RETURN(const ChannelResults expected, job->Solve(0, kChannels, {}));
-  ASSIGN_OR_RETURN(const ChannelResults actual, CopyAndWait(*job, device)->Solve(0, kChannels, {}));
+absl::Status CompareSolutions(const ChannelResults& expected, const ChannelResults& actual) {
+  const QuantizedWeight& want = expected.weight;
+  const QuantizedWeight& got = actual.weight;
+  const at::Tensor equal = got.codes.eq(want.codes).all(1) &
+                           got.zero_points.eq(want.zero_points).all(1) &
+                           got.scales.isclose(want.scales, kScaleTolerance).all(1);
+  const auto share = equal.to(at::kDouble).mean().item<double>();
+  const auto ratio = (actual.errors.sum() / expected.errors.sum()).item<double>();
+  if (share >= kLeastEqualChannels && std::abs(ratio - 1) <= kErrorTolerance) {
+    return absl::OkStatus();
+  }
+  return absl::InternalError(absl::StrFormat(
+      "it disagrees with the CPU: %.0f%% of channels are equal, at %.3f times the error",
+      100 * share, ratio));
+}
+
+absl::StatusOr<ChannelResults> SolveOn(c10::Device device, LayerJob job) {
+  ASSIGN_OR_RETURN(const auto prepared, Prepare(std::move(job), {}));
+  return CopyAndWait(*prepared, device)->Solve(0, kChannels, {});
+}
+
+absl::Status CheckMethod(SolveWholeJob solve, const SolverOptions& options) {
+  const auto job = [&] { return SampleJob(kChannels, kInputs, options); };
+  ASSIGN_OR_RETURN(const ChannelResults expected, SolveOn(c10::kCPU, job()));
+  ASSIGN_OR_RETURN(const ChannelResults actual, solve(job()));
   return CompareSolutions(expected, actual);
 }
 
@@ -48,23 +69,7 @@ LayerJob SampleJob(int64_t channels, int64_t inputs, const SolverOptions& option
   return job;
 }
 
-absl::Status CompareSolutions(const ChannelResults& expected, const ChannelResults& actual) {
-  const QuantizedWeight& want = expected.weight;
-  const QuantizedWeight& got = actual.weight;
-  const at::Tensor equal = got.codes.eq(want.codes).all(1) &
-                           got.zero_points.eq(want.zero_points).all(1) &
-                           got.scales.isclose(want.scales, kScaleTolerance).all(1);
-  const auto share = equal.to(at::kDouble).mean().item<double>();
-  const auto ratio = (actual.errors.sum() / expected.errors.sum()).item<double>();
-  if (share >= kLeastEqualChannels && std::abs(ratio - 1) <= kErrorTolerance) {
-    return absl::OkStatus();
-  }
-  return absl::InternalError(absl::StrFormat(
-      "it disagrees with the CPU: %.0f%% of channels are equal, at %.3f times the error",
-      100 * share, ratio));
-}
-
-absl::Status CheckDevice(c10::Device device) {
+absl::Status CheckAgainstCpu(SolveWholeJob solve) {
   for (const SolverOptions& options : {SolverOptions{.method = Method::kBeaconPlus},
                                        {.method = Method::kBeaconPlus, .group_size = 40},
                                        {.method = Method::kBeacon},
@@ -72,9 +77,13 @@ absl::Status CheckDevice(c10::Device device) {
                                        {.method = Method::kGptqStar},
                                        {.method = Method::kRtn}}) {
     RETURN_IF_ERROR(About(MethodName(options.method),
-                          CatchExceptions([&] { return CheckMethod(device, options); })));
+                          CatchExceptions([&] { return CheckMethod(solve, options); })));
   }
   return absl::OkStatus();
+}
+
+absl::Status CheckDevice(c10::Device device) {
+  return CheckAgainstCpu([&](LayerJob job) { return SolveOn(device, std::move(job)); });
 }
 
 }  // namespace beacon

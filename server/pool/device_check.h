@@ -1,7 +1,8 @@
 #ifndef BEACON_SERVER_POOL_DEVICE_CHECK_H_
 #define BEACON_SERVER_POOL_DEVICE_CHECK_H_
 
-#include <absl/status/status.h>
+#include <absl/functional/function_ref.h>
+#include <absl/status/statusor.h>
 #include <c10/core/Device.h>
 
 #include <cstdint>
@@ -14,10 +15,12 @@ namespace beacon {
 LayerJob SampleJob(int64_t channels, int64_t inputs, const SolverOptions& options,
                    uint64_t seed = 0);
 
-// OK if two solutions of one job differ by no more than the order of a sum can explain.
-absl::Status CompareSolutions(const ChannelResults& expected, const ChannelResults& actual);
+using SolveWholeJob = absl::FunctionRef<absl::StatusOr<ChannelResults>(LayerJob job)>;
 
-// Solves a small job with each method on `device` and on the CPU, and compares them.
+// OK if, on a small job of each method, `solve` differs from the CPU by no more than the order of a
+// sum can explain.
+absl::Status CheckAgainstCpu(SolveWholeJob solve);
+// The same for the solver on `device`.
 absl::Status CheckDevice(c10::Device device);
 
 }  // namespace beacon

@@ -1,11 +1,12 @@
 #include "server/pool/device.h"
 
-#include <ATen/TensorOperators.h>
-
 #include <limits>
 
 #include "server/pool/device_check.h"
 #include "server/pool/preparer.h"
+#include "server/solver/backend.h"
+#include "server/solver/problem.h"
+#include "server/solver/solve.h"
 #include "tests/support/status.h"
 
 namespace beacon::test {
@@ -13,28 +14,39 @@ namespace {
 
 using Code = absl::StatusCode;
 
-ChannelResults Solved(LayerJob job) {
-  return Prepare(std::move(job), {}).value()->Solve(0, 60, {}).value();
+// The code that a GPU runs, on CPU tensors.
+ChannelResults SolveAsAGpuWould(LayerJob job) {
+  const int64_t channels = job.weight.size(0);
+  LayerNotes notes;
+  return solver::SolveTile(solver::MakeProblem(std::move(job), notes, {}).value(),
+                           *solver::MakeDeviceBackend(c10::kCPU, {}), {0, channels});
 }
 
-TEST(DeviceCheckTest, AcceptsRoundingNoiseAndRefusesWrongAnswers) {
-  const ChannelResults expected = Solved(SampleJob(60, 200, {}));
-  LayerJob reordered = SampleJob(60, 200, {});
-  reordered.gram.mul_(1.1);
-  reordered.cross.mul_(1.1);
-  EXPECT_OK(CompareSolutions(expected, Solved(reordered)));
+TEST(DeviceCheckTest, AcceptsTheGpusCodeEvenWithOtherRounding) {
+  EXPECT_OK(CheckAgainstCpu([](LayerJob job) {
+    job.gram.mul_(1.1);
+    job.cross.mul_(1.1);
+    return SolveAsAGpuWould(std::move(job));
+  }));
+}
 
+TEST(DeviceCheckTest, RefusesCoarseProductsWrongScalesAndNans) {
   const auto refused = FailsWith(Code::kInternal, "disagrees with the CPU");
-  // About what TF32 products would do.
-  LayerJob coarse = SampleJob(60, 200, {});
-  coarse.gram = coarse.gram.to(at::kHalf);
-  EXPECT_THAT(CompareSolutions(expected, Solved(coarse)), refused);
-  ChannelResults wrong = expected;
-  wrong.weight.scales = expected.weight.scales * 1.01;
-  EXPECT_THAT(CompareSolutions(expected, wrong), refused);
-  wrong = expected;
-  wrong.errors = expected.errors * std::numeric_limits<float>::quiet_NaN();
-  EXPECT_THAT(CompareSolutions(expected, wrong), refused);
+  const auto with_ten_bits = [](LayerJob job) {
+    job.gram = job.gram.to(at::kHalf);
+    return SolveAsAGpuWould(std::move(job));
+  };
+  EXPECT_THAT(CheckAgainstCpu(with_ten_bits), refused);
+  const auto spoilt = [](float scales, float errors) {
+    return CheckAgainstCpu([&](LayerJob job) {
+      ChannelResults results = SolveAsAGpuWould(std::move(job));
+      results.weight.scales.mul_(scales);
+      results.errors.mul_(errors);
+      return results;
+    });
+  };
+  EXPECT_THAT(spoilt(1.01, 1), refused);
+  EXPECT_THAT(spoilt(1, std::numeric_limits<float>::quiet_NaN()), refused);
 }
 
 TEST(DeviceCheckTest, ADeviceThatThrowsFailsItsCheck) {
