@@ -103,7 +103,7 @@ BEACON_BODY void Run(const ResidualStep& s, int64_t lane, int64_t t) {
 
 template <class L>
 BEACON_BODY void Run(const DotStep& s, int64_t lane, int64_t /*part*/) {
-  auto sum = L::Splat(0);
+  auto sum = L::Load(s.out + lane);
   for (int64_t t = 0; t < s.x.rows; ++t) {
     auto x = L::Load(s.x[t] + lane);
     if (s.weights != nullptr) x = x * L::Splat(s.weights[t]);

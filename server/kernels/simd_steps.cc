@@ -1,3 +1,4 @@
+#include <algorithm>
 #include <type_traits>
 #include <variant>
 
@@ -63,7 +64,24 @@ struct Runner {
   }
 };
 
-void RunStep(const Step& step) { std::visit(Runner(), step); }
+// Each vector of channels walks down all rows, so a dot product takes a few rows at a time, which
+// stay in the first-level cache until the last vector has seen them.
+void RunDot(const DotStep& step) {
+  constexpr int64_t kRows = 16;
+  for (int64_t t = 0; t < step.x.rows; t += kRows) {
+    const Range rows{t, std::min(t + kRows, step.x.rows)};
+    const float* weights = step.weights == nullptr ? nullptr : step.weights + t;
+    Runner()(DotStep{step.extent, step.x.Rows(rows), step.y.Rows(rows), weights, step.out});
+  }
+}
+
+void RunStep(const Step& step) {
+  if (const auto* dot = std::get_if<DotStep>(&step)) {
+    RunDot(*dot);
+  } else {
+    std::visit(Runner(), step);
+  }
+}
 
 }  // namespace
 }  // namespace beacon::kernels::HWY_NAMESPACE

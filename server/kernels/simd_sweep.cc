@@ -27,7 +27,7 @@ using V = hn::Vec<Tag>;
 constexpr int64_t kLanes = hn::MaxLanes(Tag());
 // Inputs whose moves are applied together, and the columns of their rows that are cached at once.
 constexpr int64_t kBlock = kSweepStrip;
-constexpr int64_t kChunk = 4 * kSweepStrip;
+constexpr int64_t kChunk = kSweepStrip;
 constexpr int kSums = 8;
 static_assert(kSweepStrip % (kSums * kLanes) == 0);
 
@@ -35,6 +35,10 @@ struct Move {
   const float* row;
   float size;
 };
+
+HWY_INLINE void Prefetch(const float* row, Range columns) {
+  for (int64_t j = columns.begin; j < columns.end; j += 16) hwy::Prefetch(row + j);
+}
 
 // sums[columns] += the moves times their rows.
 HWY_INLINE void Apply(const Move* first, const Move* last, Range columns, float* sums) {
@@ -95,6 +99,34 @@ void SweepBlock(const SweepState& s, int64_t channel, int64_t begin, std::vector
   }
 }
 
+// Brings G q up to date outside the block. Channel active[i] made moves starts[i] to starts[i + 1].
+void ApplyElsewhere(const SweepState& s, int64_t begin, const std::vector<int64_t>& active,
+                    const std::vector<Move>& moves, const std::vector<size_t>& starts) {
+  const int64_t padded = (s.gram.rows + kBlock - 1) / kBlock * kBlock;
+  const int64_t rows = std::min(kBlock, s.gram.rows - begin);
+  // With few moves, a row of G is seldom used twice, and is best read from end to end.
+  const bool dense = static_cast<int64_t>(moves.size()) > 2 * kBlock;
+  const int64_t chunk = dense ? kChunk : padded;
+  const auto count = static_cast<int64_t>(active.size());
+  for (const Range side : {Range{0, begin}, Range{begin + kBlock, padded}}) {
+    for (int64_t j = side.begin; j < side.end; j += chunk) {
+      const Range columns{j, std::min(j + chunk, side.end)};
+      for (int64_t i = 0; i < count; ++i) {
+        if (dense) {
+          // Each channel fetches its share of G's next chunk, and the next channel's sums.
+          for (int64_t t = i; t < rows; t += count) {
+            Prefetch(s.gram[begin + t], {columns.end, std::min(columns.end + chunk, side.end)});
+          }
+          if (i + 1 < count) Prefetch(s.gram_codes[active[i + 1]], columns);
+        }
+        if (starts[i] == starts[i + 1]) continue;
+        Apply(moves.data() + starts[i], moves.data() + starts[i + 1], columns,
+              s.gram_codes[active[i]]);
+      }
+    }
+  }
+}
+
 void SweepImpl(const SweepState& s, int loops, const std::stop_token& stop) {
   const int64_t padded = (s.gram.rows + kBlock - 1) / kBlock * kBlock;
   std::vector<int64_t> active(s.codes.rows);
@@ -108,19 +140,15 @@ void SweepImpl(const SweepState& s, int loops, const std::stop_token& stop) {
       moves.clear();
       starts.assign(1, 0);
       for (const int64_t channel : active) {
+        const int64_t next = std::min(channel + 1, s.codes.rows - 1);
+        for (const Matrix& m : {s.pull, s.gram_codes, s.codes}) {
+          Prefetch(m[next], {begin, begin + kBlock});
+        }
         SweepBlock(s, channel, begin, moves);
         if (moves.size() > starts.back()) moved[channel] = true;
         starts.push_back(moves.size());
       }
-      for (const Range side : {Range{0, begin}, Range{begin + kBlock, padded}}) {
-        for (int64_t j = side.begin; j < side.end; j += kChunk) {
-          for (size_t i = 0; i < active.size(); ++i) {
-            if (starts[i] == starts[i + 1]) continue;
-            Apply(moves.data() + starts[i], moves.data() + starts[i + 1],
-                  {j, std::min(j + kChunk, side.end)}, s.gram_codes[active[i]]);
-          }
-        }
-      }
+      ApplyElsewhere(s, begin, active, moves, starts);
     }
     std::erase_if(active, [&](int64_t channel) { return !moved[channel]; });
   }

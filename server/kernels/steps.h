@@ -89,7 +89,7 @@ struct ResidualStep {
   Matrix out;
 };
 
-// out = the sum over rows t of x[t] * y[t], times weights[t] if there are any.
+// out += the sum over rows t of x[t] * y[t], times weights[t] if there are any.
 struct DotStep {
   using Real = double;
   Extent extent;

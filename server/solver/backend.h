@@ -11,6 +11,10 @@
 
 namespace beacon::solver {
 
+// A rough product may be off by 2e-4 of its terms. That is harmless where the operand is a rounding
+// error, whose product is wanted to a small fraction of a grid step and no better.
+enum class Precision { kFull, kRough };
+
 // Where a tile's arithmetic runs. The methods are written once against this. One thread uses it,
 // for one tile. Once that has been stopped, products and sweeps may return with their work undone.
 class Backend {
@@ -32,7 +36,7 @@ class Backend {
   virtual void Run(const kernels::Step& step) = 0;
   // out += sign * a b
   virtual void AddProduct(const kernels::Matrix& a, const kernels::Matrix& b, float sign,
-                          const kernels::Matrix& out) = 0;
+                          const kernels::Matrix& out, Precision precision) = 0;
   // Up to `loops` of Beacon's sweeps over a tile.
   virtual void Sweep(const kernels::SweepState& state, int loops) = 0;
 };

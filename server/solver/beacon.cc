@@ -43,11 +43,10 @@ Solution GreedyPass(const Tile& tile, const at::Tensor& pull, bool corrected) {
         backend.Run(step);
       },
       [&](Range to, Range from) {
-        const kernels::Matrix codes = step.codes.Rows(from);
-        backend.AddProduct(step.gram.Rows(to).Columns(from), codes, 1, step.gram_codes.Rows(to));
+        tile.Carry(step.gram, to, from, step.codes, 1, step.gram_codes, Precision::kFull);
         if (!corrected) return;
-        backend.AddProduct(step.cross_transposed.Rows(to).Columns(from), codes, 1,
-                           step.cross_codes.Rows(to));
+        tile.Carry(step.cross_transposed, to, from, step.codes, 1, step.cross_codes,
+                   Precision::kFull);
       });
   return solution;
 }
@@ -76,13 +75,15 @@ Solution SolveBeacon(Tile& tile) {
   const bool corrected = p.blend.defined();
   const at::Tensor& cross = corrected ? p.blend : p.gram;
   const at::Tensor pull = tile.Zeros();
-  tile.AddTriangle(cross, Triangle::kUpper, /*with_diagonal=*/true, tile.weights(), pull);
+  tile.AddTriangle(cross, Triangle::kUpper, /*with_diagonal=*/true, tile.weights(), pull,
+                   Precision::kFull);
   Solution solution = GreedyPass(tile, pull, corrected);
 
   // The sweeps see whole vectors: add the other triangles.
-  tile.AddTriangle(cross, Triangle::kLower, /*with_diagonal=*/false, tile.weights(), pull);
+  tile.AddTriangle(cross, Triangle::kLower, /*with_diagonal=*/false, tile.weights(), pull,
+                   Precision::kFull);
   tile.AddTriangle(p.gram, Triangle::kLower, /*with_diagonal=*/true, solution.codes,
-                   solution.gram_codes);
+                   solution.gram_codes, Precision::kFull);
   if (!corrected) {
     tile.SetGramWeights(pull);
   } else if (p.correction == 1) {

@@ -38,7 +38,7 @@ Solution Start(Tile& tile, const at::Tensor& pull) {
   scales.reserve(kScaleCandidates.size());
   for (const float factor : kScaleCandidates) scales.push_back(Narrow(tile, grids.scales * factor));
   grids.scales = at::cat(scales, 1);
-  const Feedback feedback = RoundWithFeedback(tile, target, grids);
+  const Feedback feedback = RoundWithFeedback(tile, target, grids, Precision::kRough);
 
   const at::Tensor choices = feedback.losses.view({-1, tile.width()}).argmin(0).to(at::kFloat);
   Solution solution{Pick(tile, feedback.codes, choices),
@@ -48,7 +48,7 @@ Solution Start(Tile& tile, const at::Tensor& pull) {
   const at::Tensor carried = Pick(tile, feedback.carried, choices);
   const at::Tensor left = tile.Copy(carried);
   tile.AddTriangle(p.factor.matrix, kernels::Triangle::kUpper, /*with_diagonal=*/false, carried,
-                   left);
+                   left, Precision::kRough);
   solution.gram_codes = left.sub_(pull).div_(-solution.grids.scales);
   return solution;
 }
@@ -87,9 +87,10 @@ void SweepGroups(const Tile& tile, const at::Tensor& pull_by_row, Solution& solu
                                     .lows = View(solution.grids.lows)[group],
                                     .levels = p.options.levels};
       for (const Range others : {Range{0, own.begin}, Range{own.end, p.inputs}}) {
-        backend.AddProduct(rows.Columns(others), View(decoded).Rows(others), -1, step.pull);
+        backend.AddProduct(rows.Columns(others), View(decoded).Rows(others), -1, step.pull,
+                           Precision::kFull);
       }
-      backend.AddProduct(step.gram, step.codes, 1, step.gram_codes);
+      backend.AddProduct(step.gram, step.codes, 1, step.gram_codes, Precision::kFull);
       backend.Run(step);
     }
   }

@@ -2,6 +2,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/from_blob.h>
+#include <ATen/record_function.h>
 #include <c10/core/StreamGuard.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>
 
@@ -64,7 +65,8 @@ class DeviceBackend : public Backend {
 
   void Run(const kernels::Step& step) override { Launch(step); }
 
-  void AddProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out) override {
+  void AddProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out,
+                  Precision /*precision*/) override {
     if (a.columns == 0 || stop_.stop_requested()) return;
     Wrap(out).addmm_(Wrap(a), Wrap(b), /*beta=*/1, /*alpha=*/sign);
   }
@@ -78,7 +80,7 @@ class DeviceBackend : public Backend {
         const Range block{begin, std::min(begin + kDeviceBlock, rows)};
         const Matrix block_moves = View(moves).Rows(block);
         Launch(kernels::SweepStep{{state.codes.columns}, block, state, block_moves});
-        AddProduct(state.gram.Columns(block), block_moves, 1, state.gram_codes);
+        AddProduct(state.gram.Columns(block), block_moves, 1, state.gram_codes, Precision::kFull);
       }
     }
   }
@@ -89,6 +91,7 @@ class DeviceBackend : public Backend {
   }
 
   void Launch(const kernels::Launch& launch) const {
+    RECORD_USER_SCOPE("beacon::launch");
     const c10::Device device = floats_.device();
     if (!device.is_cuda()) {
       kernels::LaunchOnHost(launch);

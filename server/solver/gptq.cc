@@ -16,7 +16,7 @@ using kernels::Triangle;
 
 Solution GptqOn(Tile& tile, Grids grids) {
   grids.scales = Narrow(tile, grids.scales);
-  const Feedback feedback = RoundWithFeedback(tile, Target(tile), grids);
+  const Feedback feedback = RoundWithFeedback(tile, Target(tile), grids, Precision::kFull);
   Solution solution{feedback.codes, grids};
   if (tile.problem().correction == 0) solution.loss = feedback.losses.to(at::kDouble);
   return solution;
@@ -34,7 +34,8 @@ at::Tensor Target(Tile& tile) {
   return shift.mul_(p.correction).add_(tile.weights());
 }
 
-Feedback RoundWithFeedback(const Tile& tile, const at::Tensor& target, const Grids& grids) {
+Feedback RoundWithFeedback(const Tile& tile, const at::Tensor& target, const Grids& grids,
+                           Precision precision) {
   const Problem& p = tile.problem();
   Backend& backend = tile.backend();
   const int64_t candidates = grids.scales.size(1) / tile.width();
@@ -57,8 +58,7 @@ Feedback RoundWithFeedback(const Tile& tile, const at::Tensor& target, const Gri
         backend.Run(step);
       },
       [&](Range to, Range from) {
-        backend.AddProduct(step.factor.Rows(to).Columns(from), step.misses.Rows(from), 1,
-                           step.carried.Rows(to));
+        tile.Carry(step.factor, to, from, step.misses, 1, step.carried, precision);
       });
   return feedback;
 }

@@ -42,7 +42,8 @@ struct Feedback {
   at::Tensor carried;  // D V (target - scale * codes)
   at::Tensor losses;   // float32 [K * T]
 };
-Feedback RoundWithFeedback(const Tile& tile, const at::Tensor& target, const Grids& grids);
+Feedback RoundWithFeedback(const Tile& tile, const at::Tensor& target, const Grids& grids,
+                           Precision precision);
 
 }  // namespace beacon::solver
 

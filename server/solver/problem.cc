@@ -100,6 +100,18 @@ void SetSweepMatrices(double damping, Problem& p) {
   p.blend_transposed = p.blend.t().contiguous();
 }
 
+// Grows a range from the median for as long as no run of a rough product spans too wide a spread.
+kernels::Range EvenRows(const float* energies, int64_t inputs) {
+  if (inputs < kLeastRoughInputs) return {};
+  const auto even_from = [energies](int64_t t) {
+    return energies[t] <= kRoughSpread * energies[t + kernels::kRoughRun - 1];
+  };
+  kernels::Range rows{inputs / 2, inputs / 2};
+  while (rows.begin > 0 && even_from(rows.begin - 1)) --rows.begin;
+  while (rows.end < inputs && even_from(rows.end + 1 - kernels::kRoughRun)) ++rows.end;
+  return rows;
+}
+
 absl::Status SetFactors(Problem& p, LayerNotes& notes, const std::stop_token& stop) {
   const Method method = p.options.method;
   const double asked = DampingOf(p.options);
@@ -170,6 +182,7 @@ absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::
   }
   RETURN_IF_ERROR(SetFactors(p, notes, stop));
   p.diagonal.narrow(0, 0, p.inputs).copy_(p.gram.diagonal());
+  p.even_rows = EvenRows(p.diagonal.const_data_ptr<float>(), p.inputs);
   return p;
 }
 

@@ -8,6 +8,7 @@
 #include <stop_token>
 
 #include "common/layer.h"
+#include "server/kernels/steps.h"
 
 namespace beacon::solver {
 
@@ -30,6 +31,8 @@ struct Problem {
   int64_t groups = 1;
   // The strength of error correction; zero if the job has nothing to correct with.
   double correction = 0;
+  // The rows that a rough product may sum over.
+  kernels::Range even_rows;
 
   at::Tensor input_of_row;  // int64 [N]
   at::Tensor row_of_input;  // int64 [N]

@@ -65,10 +65,13 @@ class SimdBackend : public Backend {
 
   void Run(const kernels::Step& step) override { kernels::RunSimd(step); }
 
-  void AddProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out) override {
+  void AddProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out,
+                  Precision precision) override {
+    const auto add =
+        precision == Precision::kRough ? kernels::AddRoughProduct : kernels::AddProduct;
     for (int64_t k = 0; k < a.columns && !stop_.stop_requested(); k += kColumnsBetweenStops) {
       const Range part{k, std::min(k + kColumnsBetweenStops, a.columns)};
-      kernels::AddProduct(a.Columns(part), b.Rows(part), sign, out);
+      add(a.Columns(part), b.Rows(part), sign, out);
     }
   }
 

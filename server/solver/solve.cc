@@ -2,6 +2,7 @@
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/where.h>
+#include <ATen/record_function.h>
 
 #include <algorithm>
 #include <array>
@@ -44,8 +45,14 @@ at::Tensor Finish(const Tile& tile, Solution& solution) {
   return usable.all(0).logical_not_() | tile.PartOf(p.is_constant, false);
 }
 
+// On a GPU this waits for the worker's own stream, while other workers' tiles run on.
+at::Tensor ToHost(const at::Tensor& tensor) {
+  RECORD_USER_SCOPE("beacon::to_host");
+  return tensor.cpu();
+}
+
 at::Tensor Export(const at::Tensor& of_tile, int64_t count, c10::ScalarType type) {
-  return of_tile.narrow(-1, 0, count).t().to(type).contiguous().cpu();
+  return ToHost(of_tile.narrow(-1, 0, count).t().to(type).contiguous());
 }
 
 at::Tensor ExportErrors(const at::Tensor& errors, int64_t count) {
@@ -78,7 +85,7 @@ ChannelResults SolveTile(const Problem& problem, Backend& backend, kernels::Rang
   }
 
   const Grids& grids = solution.grids;
-  return {.weight = {backend.Codes(solution.codes, grids.lows, problem.row_of_input, count).cpu(),
+  return {.weight = {ToHost(backend.Codes(solution.codes, grids.lows, problem.row_of_input, count)),
                      Export(grids.scales * tile.units(), count, at::kFloat),
                      Export(-grids.lows, count, at::kInt)},
           .errors = ExportErrors(errors, count),

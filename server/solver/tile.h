@@ -46,10 +46,15 @@ class Tile {
   at::Tensor Zeros(int64_t copies = 1) const { return Empty(copies).zero_(); }
   at::Tensor Copy(const at::Tensor& matrix) const { return Empty().copy_(matrix); }
 
-  at::Tensor Product(const at::Tensor& square, const at::Tensor& x) const;
+  // out[to] += sign * square[to][from] * x[from], where `to` and `from` are rows. It is rough only
+  // over those rows where the problem allows that.
+  void Carry(const kernels::Matrix& square, kernels::Range to, kernels::Range from,
+             const kernels::Matrix& x, float sign, const kernels::Matrix& out,
+             Precision precision) const;
+  at::Tensor Product(const at::Tensor& square, const at::Tensor& x, Precision precision) const;
   // out += that triangle of `square` times x.
   void AddTriangle(const at::Tensor& square, kernels::Triangle triangle, bool with_diagonal,
-                   const at::Tensor& x, const at::Tensor& out) const;
+                   const at::Tensor& x, const at::Tensor& out, Precision precision) const;
   // Replaces x by V^-T x for the upper triangle, and by (D V)^-1 x for the lower. The first and
   // then the second make G^-1 x.
   void Substitute(const Factorization& factor, kernels::Triangle triangle,
@@ -67,7 +72,7 @@ class Tile {
   kernels::Grids ViewOf(const Grids& grids) const;
 
  private:
-  void Pass(kernels::TriangleStep step) const;
+  void Pass(kernels::TriangleStep step, Precision precision) const;
   at::Tensor Load(const at::Tensor& of_channels, const at::Tensor& factors) const;
 
   const Problem& problem_;

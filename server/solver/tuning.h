@@ -28,6 +28,11 @@ inline constexpr float kLeastPivot = 2e-5F;
 inline constexpr double kLeastExtraDamping = 1e-4;
 inline constexpr double kMostExtraDamping = 10;
 
+// Layers with at least this many inputs use rough products where those are enough, over the inputs
+// whose energies lie within this factor of their neighbours'.
+inline constexpr int kLeastRoughInputs = 2048;
+inline constexpr float kRoughSpread = 16;
+
 // An input whose energy is below this fraction of the largest is beyond float32, and counts as
 // dead.
 inline constexpr float kDeadEnergy = 1e-30F;

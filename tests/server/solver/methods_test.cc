@@ -4,6 +4,7 @@
 
 #include <vector>
 
+#include "server/solver/tuning.h"
 #include "tests/server/kernels/instruction_sets.h"
 #include "tests/server/solver/jobs.h"
 
@@ -160,6 +161,22 @@ TEST(MethodsTest, DefaultMatchesTheFloatOutputsLength) {
     job.output_norms = layer.OutputNorms();
     const at::Tensor outputs = layer.x.to(at::kFloat).mm(Solve(job).channels.weight.Decode().t());
     EXPECT_TRUE(outputs.square().sum(0).sqrt().allclose(job.output_norms, 1e-4));
+  }
+}
+
+// The GPU's path has no rough products, so it is the reference here.
+TEST(MethodsTest, RoughProductsCostAWideLayerNothing) {
+  const Layer layer(32, solver::kLeastRoughInputs, 512);
+  layer.x.select(1, 5).mul_(300);
+  layer.x.narrow(1, 10, 20).div_(300);
+  for (const int levels : {4, 256}) {
+    const LayerJob job = layer.GramJob({.levels = levels, .compare_to_rtn = true});
+    const ChannelResults rough = Solve(job).channels;
+    const ChannelResults full = SolveOn(*solver::MakeDeviceBackend(c10::kCPU, {}), job);
+    const at::Tensor errors = layer.Errors(rough.weight);
+    EXPECT_NEAR(Mean(errors / layer.Errors(full.weight)), 1, 0.03);
+    EXPECT_LT(Max((rough.errors / errors - 1).abs()), 0.03);
+    EXPECT_LT(Max((rough.rtn_errors / full.rtn_errors - 1).abs()), 0.01);
   }
 }
 

@@ -1,0 +1,148 @@
+"""Times the whole `beacon layer` process beside llm-compressor's GPTQ call, on synthetic layers.
+
+    .venv/bin/python bench/layer_speed.py [peer] [threads] [bits] [remote] [channels] [inputs]
+
+With no names it prints every table, which takes about four minutes and 3 GB of temporary files.
+Things that are compared take turns, and each is given its best time.
+"""
+
+import argparse
+import functools
+import os
+import tempfile
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import torch
+from harness import BEACON, Finished, print_header, print_row, run
+from layer_peer import layer_error, time_peer, time_product, write_jobs
+from soak_server import Server
+
+SIDE = 4096
+METHODS = ("beacon-plus", "beacon", "gptq")
+
+
+class Bench:
+    def __init__(self, folder: Path, threads: int, repeats: int) -> None:
+        self.folder = folder
+        self.threads = threads
+        self.repeats = repeats
+        self.result = folder / "result.safetensors"
+        self.by_channels = write_jobs(folder, SIDE, 2 * SIDE, [1, 1024, SIDE, 14336])
+        self.square = self.by_channels[2]
+
+    def layer(
+        self, job: Path, method: str, bits: int = 3, threads: int = 0, server: str = ""
+    ) -> Finished:
+        self.result.unlink(missing_ok=True)
+        where = ["--server", server] if server else ["--devices", "cpu"]
+        solver = ["--method", method, "--bits", bits, "--loops", 4]
+        threads = threads or self.threads
+        return run(BEACON, "layer", job, "-o", self.result, *solver, *where, "--threads", threads)
+
+    def timer(
+        self, method: str, bits: int = 3, threads: int = 0, server: str = ""
+    ) -> Callable[[], float]:
+        return lambda: self.layer(self.square, method, bits, threads, server).seconds
+
+    def best(self, timers: Sequence[Callable[[], float]]) -> list[float]:
+        rounds = [[timer() for timer in timers] for _ in range(self.repeats)]
+        return [min(times) for times in zip(*rounds, strict=True)]
+
+    def compare(
+        self, names: list[str], pair: Callable[[str], list[Callable[[], float]]], *methods: str
+    ) -> None:
+        print_header(["Method", *(f"{name}, s" for name in names), "Ratio"])
+        for method in methods:
+            first, second = self.best(pair(method))
+            print_row(method, f"{first:.2f}", f"{second:.2f}", f"{first / second:.2f}")
+
+
+def peer(bench: Bench) -> None:
+    peers_result = bench.folder / "peer.safetensors"
+    product, theirs, *ours = bench.best(
+        [
+            functools.partial(time_product, bench.square),
+            functools.partial(time_peer, bench.square, peers_result, 3),
+            *(bench.timer(method) for method in METHODS),
+        ]
+    )
+
+    def row(name: str, seconds: float, result: Path) -> None:
+        ratios = f"{seconds / theirs:.2f}", f"{seconds / product:.2f}"
+        print_row(name, f"{seconds:.2f}", *ratios, f"{layer_error(bench.square, result):.4f}")
+
+    print_header(["", "Seconds", "To the peer", f"In products of {product:.2f} s", "Layer error"])
+    row("llm-compressor", theirs, peers_result)
+    for method, seconds in zip(METHODS, ours, strict=True):
+        bench.layer(bench.square, method)
+        row(method, seconds, bench.result)
+
+
+def threads(bench: Bench) -> None:
+    def pair(method: str) -> list[Callable[[], float]]:
+        return [bench.timer(method, threads=count) for count in (1, 2)]
+
+    bench.compare(["One thread", "Two threads"], pair, *METHODS)
+
+
+def bits(bench: Bench) -> None:
+    def pair(method: str) -> list[Callable[[], float]]:
+        return [bench.timer(method, bits=width) for width in (8, 2)]
+
+    bench.compare(["8 bits", "2 bits"], pair, *METHODS[:2])
+
+
+def remote(bench: Bench) -> None:
+    flags = "--devices=cpu", f"--threads={bench.threads}"
+    with Server(bench.folder / "server.log", *flags) as server:
+
+        def pair(method: str) -> list[Callable[[], float]]:
+            return [bench.timer(method, server=target) for target in (server.address, "")]
+
+        bench.compare(["Loopback", "Embedded"], pair, METHODS[0])
+
+
+def growth(bench: Bench, jobs: list[tuple[int, int, Path, Path]]) -> None:
+    """The same job with one channel stands for start-up, reading and factorisation."""
+    print_header(["Channels x inputs", "Seconds", "Of which fixed", "ps per C N^2", "Peak GiB"])
+    for channel_count, input_count, job, one_channel in jobs:
+        fixed = bench.layer(one_channel, METHODS[0]).seconds
+        whole = bench.layer(job, METHODS[0])
+        rate = (whole.seconds - fixed) / (channel_count * input_count**2) * 1e12
+        figures = f"{whole.seconds:.2f}", f"{fixed:.2f}", f"{rate:.1f}", f"{whole.peak_gib:.2f}"
+        print_row(f"{channel_count} x {input_count}", *figures)
+
+
+def channels(bench: Bench) -> None:
+    one, *jobs = bench.by_channels
+    growth(bench, [(c, SIDE, job, one) for c, job in zip((1024, SIDE, 14336), jobs, strict=True)])
+
+
+def inputs(bench: Bench) -> None:
+    jobs = []
+    for count in (SIDE, 8192, 14336):
+        one, job = write_jobs(bench.folder, count, 1024, [1, 1024])
+        jobs.append((1024, count, job, one))
+    growth(bench, jobs)
+
+
+def main() -> None:
+    tables = {table.__name__: table for table in (peer, threads, bits, remote, channels, inputs)}
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
+    parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)))
+    parser.add_argument("--repeats", type=int, default=2)
+    args = parser.parse_args()
+    if unknown := set(args.tables) - set(tables):
+        parser.error(f"no table is named {', '.join(unknown)}; choose from {', '.join(tables)}")
+    torch.set_num_threads(args.threads)
+    with tempfile.TemporaryDirectory(prefix="beacon-layer-speed-") as folder:
+        bench = Bench(Path(folder), args.threads, args.repeats)
+        for name in args.tables or tables:
+            print(f"\n{name}\n")
+            tables[name](bench)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,200 @@
+// AVX2 multiplies 16-bit integers at up to twice the rate of floats. Each run of a row of `a`, and
+// of a column of `b`, is scaled to a length just under 2^15 and rounded. Every entry then fits 16
+// bits and, by Cauchy-Schwarz, every sum fits 32.
+
+#include <hwy/cache_control.h>
+
+#include <algorithm>
+#include <cmath>
+
+#include "server/kernels/simd.h"
+
+#undef HWY_TARGET_INCLUDE
+#define HWY_TARGET_INCLUDE "server/kernels/simd_rough_product.cc"
+#include <hwy/foreach_target.h>  // Must come before highway.h.
+#include <hwy/highway.h>
+
+HWY_BEFORE_NAMESPACE();
+namespace beacon::kernels::HWY_NAMESPACE {
+namespace {
+
+#if HWY_TARGET == HWY_AVX2
+
+namespace hn = hwy::HWY_NAMESPACE;
+
+constexpr hn::ScalableTag<float> kFloats;
+constexpr hn::ScalableTag<int32_t> kInts;
+constexpr hn::ScalableTag<int16_t> kShorts;
+using Floats = hn::Vec<hn::ScalableTag<float>>;
+using Ints = hn::Vec<hn::ScalableTag<int32_t>>;
+
+constexpr int64_t kLanes = 8;
+constexpr int kRows = 6;
+constexpr int64_t kStrip = 2 * kLanes;
+constexpr int64_t kDepth = kRoughRun;
+constexpr int64_t kWidth = 512;
+constexpr float kLength = 32700;
+// Added to a sum of squares, this covers whatever underflowed.
+constexpr float kLeastSquares = 1e-35F;
+
+// Of each 16 entries along the depth, the k-th shares a 32-bit word with the (k + 8)-th.
+HWY_INLINE Ints Pair(Floats first, Floats second, Floats scale) {
+  const Ints low = hn::NearestInt(first * scale);
+  const Ints high = hn::NearestInt(second * scale);
+  return hn::Or(hn::And(low, hn::Set(kInts, 0xFFFF)), hn::ShiftLeft<16>(high));
+}
+
+struct PackedColumns {
+  int64_t pairs;
+  alignas(64) float units[kWidth];
+  alignas(64) int32_t words[kDepth / 2 * kWidth];  // Strip by strip.
+};
+
+struct PackedRows {
+  float units[kRows];
+  alignas(64) int32_t words[kRows][kDepth / 2];
+};
+
+void PackColumns(const Matrix& b, float sign, PackedColumns& packed) {
+  packed.pairs = (b.rows + kStrip - 1) / kStrip * kLanes;
+  alignas(64) float scales[kWidth];
+  std::fill_n(scales, b.columns, kLeastSquares);
+  for (int64_t k = 0; k < b.rows; ++k) {
+    for (int64_t j = 0; j < b.columns; j += kLanes) {
+      const Floats value = hn::LoadU(kFloats, b[k] + j);
+      hn::Store(hn::MulAdd(value, value, hn::Load(kFloats, scales + j)), kFloats, scales + j);
+    }
+  }
+  for (int64_t j = 0; j < b.columns; j += kLanes) {
+    const Floats unit = hn::Sqrt(hn::Load(kFloats, scales + j)) / hn::Set(kFloats, kLength);
+    hn::Store(unit, kFloats, packed.units + j);
+    hn::Store(hn::Set(kFloats, sign) / unit, kFloats, scales + j);
+  }
+  static constexpr float kZeros[kWidth] = {};
+  for (int64_t pair = 0; pair < packed.pairs; ++pair) {
+    const int64_t k = pair / kLanes * kStrip + pair % kLanes;
+    const float* first = k < b.rows ? b[k] : kZeros;
+    const float* second = k + kLanes < b.rows ? b[k + kLanes] : kZeros;
+    for (int64_t j = 0; j < b.columns; j += kLanes) {
+      hn::Store(Pair(hn::LoadU(kFloats, first + j), hn::LoadU(kFloats, second + j),
+                     hn::Load(kFloats, scales + j)),
+                kInts, packed.words + (j / kStrip * packed.pairs + pair) * kStrip + j % kStrip);
+    }
+  }
+}
+
+// Returns the unit that the row's integers count.
+HWY_INLINE float PackRow(const float* row, int64_t size, int32_t* words) {
+  float padded[kDepth];
+  if (size % kStrip != 0) {
+    std::fill(std::copy_n(row, size, padded), padded + kDepth, 0.0F);
+    row = padded;
+  }
+  Floats sums[] = {hn::Zero(kFloats), hn::Zero(kFloats)};
+  for (int64_t k = 0; k < size; k += kStrip) {
+    for (int half = 0; half < 2; ++half) {
+      const Floats value = hn::LoadU(kFloats, row + k + half * kLanes);
+      sums[half] = hn::MulAdd(value, value, sums[half]);
+    }
+  }
+  const float squares = hn::GetLane(hn::SumOfLanes(kFloats, sums[0] + sums[1])) + kLeastSquares;
+  const float unit = std::sqrt(squares) / kLength;
+  const Floats scale = hn::Set(kFloats, 1 / unit);
+  for (int64_t k = 0; k < size; k += kStrip) {
+    hn::Store(Pair(hn::LoadU(kFloats, row + k), hn::LoadU(kFloats, row + k + kLanes), scale), kInts,
+              words + k / 2);
+  }
+  return unit;
+}
+
+HWY_INLINE void AddPatch(const PackedRows& a, const PackedColumns& b, int64_t column,
+                         const Matrix& out) {
+  Ints sums[kRows][2];
+  for (int i = 0; i < kRows; ++i) {
+    sums[i][0] = sums[i][1] = hn::Zero(kInts);
+    if (i < out.rows) hwy::Prefetch(out[i] + column);
+  }
+  const int32_t* strip = b.words + column * b.pairs;
+  for (int64_t pair = 0; pair < b.pairs; ++pair) {
+    const Ints columns[] = {hn::Load(kInts, strip + pair * kStrip),
+                            hn::Load(kInts, strip + pair * kStrip + kLanes)};
+    for (int i = 0; i < kRows; ++i) {
+      const auto row = hn::BitCast(kShorts, hn::Set(kInts, a.words[i][pair]));
+      for (int half = 0; half < 2; ++half) {
+        Ints unused = hn::Zero(kInts);  // On x86 the first sum takes both products of a pair.
+        sums[i][half] = hn::ReorderWidenMulAccumulate(
+            kInts, row, hn::BitCast(kShorts, columns[half]), sums[i][half], unused);
+      }
+    }
+  }
+  for (int i = 0; i < kRows; ++i) {
+    for (int half = 0; half < 2 && i < out.rows; ++half) {
+      const int64_t j = column + half * kLanes;
+      const Floats unit = hn::Set(kFloats, a.units[i]) * hn::Load(kFloats, b.units + j);
+      const Floats sum = hn::ConvertTo(kFloats, sums[i][half]);
+      hn::StoreU(hn::MulAdd(sum, unit, hn::LoadU(kFloats, out[i] + j)), kFloats, out[i] + j);
+    }
+  }
+}
+
+void AddRows(const Matrix& a, const PackedColumns& b, const Matrix& out) {
+  const int64_t strips = out.columns / kStrip;
+  const int64_t floats_per_strip = (kDepth / kStrip + strips - 1) / strips * kStrip;
+  PackedRows packed = {};
+  for (int64_t row = 0; row < a.rows; row += kRows) {
+    const Range rows{row, std::min(row + kRows, a.rows)};
+    for (int64_t i = 0; i < rows.size(); ++i) {
+      packed.units[i] = PackRow(a[row + i], a.columns, packed.words[i]);
+    }
+    for (int64_t s = 0; s < strips; ++s) {
+      // The factor comes from main memory: each strip fetches its share of the next rows.
+      const int64_t end = std::min((s + 1) * floats_per_strip, a.columns);
+      for (int64_t ahead = rows.end; ahead < std::min(rows.end + kRows, a.rows); ++ahead) {
+        for (int64_t k = s * floats_per_strip; k < end; k += kStrip) hwy::Prefetch(a[ahead] + k);
+      }
+      AddPatch(packed, b, s * kStrip, out.Rows(rows));
+    }
+  }
+}
+
+void AddRoughProductImpl(const Matrix& a, const Matrix& b, float sign, const Matrix& out) {
+  // Rounding the operands must be repaid.
+  constexpr int64_t kLeastSide = 96;
+  if (std::min(a.rows, a.columns) < kLeastSide) {
+    AddProduct(a, b, sign, out);
+    return;
+  }
+  PackedColumns packed;
+  for (int64_t k = 0; k < a.columns; k += kDepth) {
+    const Range depth{k, std::min(k + kDepth, a.columns)};
+    for (int64_t column = 0; column < out.columns; column += kWidth) {
+      const Range width{column, std::min(column + kWidth, out.columns)};
+      PackColumns(b.Rows(depth).Columns(width), sign, packed);
+      AddRows(a.Columns(depth), packed, out.Columns(width));
+    }
+  }
+}
+
+#else
+
+// The gain has been measured on AVX2 only.
+void AddRoughProductImpl(const Matrix& a, const Matrix& b, float sign, const Matrix& out) {
+  AddProduct(a, b, sign, out);
+}
+
+#endif
+
+}  // namespace
+}  // namespace beacon::kernels::HWY_NAMESPACE
+HWY_AFTER_NAMESPACE();
+
+#if HWY_ONCE
+namespace beacon::kernels {
+
+HWY_EXPORT(AddRoughProductImpl);
+void AddRoughProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out) {
+  HWY_DYNAMIC_DISPATCH(AddRoughProductImpl)(a, b, sign, out);
+}
+
+}  // namespace beacon::kernels
+#endif

@@ -1,0 +1,1 @@
+beacon_test(kernels DEPS beacon_kernels)
