@@ -84,11 +84,15 @@ def read_batches(
 ) -> list[Batch]:
     if isinstance(batches, torch.Tensor | Mapping | str):
         raise TypeError("batches must be a list or an iterator of batches; pass [batch] for one")
+    batches = list(itertools.islice(batches, MAX_BATCHES + 1))
+    if not 0 < len(batches) <= MAX_BATCHES:
+        found = "more" if batches else "none; has the iterator been used up?"
+        raise ValueError(f"calibration needs 1 to {MAX_BATCHES} batches, and got {found}")
     device = next(model.parameters()).device
     signature = inspect.signature(model.forward)
     has_decoder = bool(getattr(getattr(model, "config", None), "is_encoder_decoder", False))
     result = []
-    for index, batch in enumerate(itertools.islice(batches, MAX_BATCHES + 1)):
+    for index, batch in enumerate(batches):
         call = _as_call(batch, index)
         try:
             named = signature.bind(*call.args, **call.kwargs).arguments | call.kwargs
@@ -105,9 +109,6 @@ def read_batches(
             real = _read_mask(named.get("attention_mask"), padded=False)
         decoder = _read_mask(named.get("decoder_attention_mask"), padded=False)
         result.append(Batch(call, device, real, decoder, has_decoder))
-    if not 0 < len(result) <= MAX_BATCHES:
-        found = "more" if result else "none; has the iterator been used up?"
-        raise ValueError(f"calibration needs 1 to {MAX_BATCHES} batches, and got {found}")
     if all(batch.mask is not None and not batch.mask.any() for batch in result):
         raise ValueError("every token of every batch is padding; a mask holds 1 at real tokens")
     return result

@@ -15,7 +15,7 @@ from beacon_client.selection import head_modules
 
 MAX_EPOCHS = 1000
 
-_RATE = 2e-3
+_RATE = 1e-3
 _BATCHES_PER_HELD_OUT = 16
 _MAX_HELD_OUT = 32
 
