@@ -38,7 +38,7 @@ bool IsJson(const fs::path& path, std::string_view text) {
 
 // A folder's text files. One that holds mostly images is a vision model's data.
 absl::StatusOr<std::vector<fs::path>> ListTextFiles(const fs::path& path, Corpus& corpus) {
-  ASSIGN_OR_RETURN(const std::vector<fs::path> files, ListFiles(path));
+  ASSIGN_OR_RETURN(std::vector<fs::path> files, ListFiles(path));
   if (files == std::vector{path}) return files;
   if (const size_t images = std::count_if(files.begin(), files.end(), HasImageSuffix);
       images > 0 && images * 2 >= files.size()) {
@@ -52,7 +52,8 @@ absl::StatusOr<std::vector<fs::path>> ListTextFiles(const fs::path& path, Corpus
     const bool is_text =
         file.extension() == ".txt" || file.extension() == ".jsonl" || !LooksBinary(head);
     (is_text ? texts : others).push_back(file);
-    if (std::error_code error; is_text && (bytes += fs::file_size(file, error)) > kMaxTextBytes) {
+    if (std::error_code error; is_text) bytes += fs::file_size(file, error);
+    if (bytes > kMaxTextBytes) {
       return Invalid(Shown(path), ": its text is over the limit of ", kMaxTextBytes >> 20,
                      " MiB; give a part of it");
     }

@@ -44,8 +44,7 @@ std::string Compose(std::string_view text) {
     // Nothing combines across the start of a line.
     const size_t size = std::min(text.find('\n', kChunkBytes), text.size());
     UErrorCode error = U_ZERO_ERROR;
-    Unicode9Nfc().normalizeUTF8(0, icu::StringPiece(text.data(), static_cast<int32_t>(size)), sink,
-                                nullptr, error);
+    Unicode9Nfc().normalizeUTF8(0, icu::StringPiece(text.substr(0, size)), sink, nullptr, error);
     Check(error);
     text.remove_prefix(size);
   }
