@@ -60,7 +60,7 @@ HWY_INLINE void Apply(const Move* first, const Move* last, Range columns, float*
 // positive, the moves that raise it form an interval next to zero. So one exists only if a single
 // step does, and with u = b d / a that is where 2 |u - e| > g - u^2 / d.
 HWY_INLINE int64_t Screen(const SweepState& s, int64_t channel, Range range) {
-  if (!(s.a[channel] > 0 && s.d[channel] > 0)) return range.begin;
+  if (s.a[channel] <= 0 || s.d[channel] <= 0) return range.begin;
   const Tag tag;
   const V ratio = hn::Set(tag, static_cast<float>(s.d[channel] / s.a[channel]));
   const V inverse_d = hn::Set(tag, static_cast<float>(1 / s.d[channel]));

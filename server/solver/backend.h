@@ -24,7 +24,7 @@ class Backend {
   // The most rows that a step should walk between two products.
   virtual int64_t block_size() const = 0;
 
-  // Uninitialised float32.
+  // Uninitialised float32, whose rows may be padded.
   virtual at::Tensor Empty(int64_t rows, int64_t columns) = 0;
   // tile[t][c] = factors[c] * channels[c][input_of_row[t]]. Columns beyond the channels are zero.
   virtual void Load(const at::Tensor& channels, const at::Tensor& factors,

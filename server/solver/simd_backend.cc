@@ -26,7 +26,11 @@ class SimdBackend : public Backend {
 
   int64_t block_size() const override { return kernels::kSimdBlock; }
 
-  at::Tensor Empty(int64_t rows, int64_t columns) override { return Allocate(rows, columns); }
+  at::Tensor Empty(int64_t rows, int64_t columns) override {
+    // At a power of two apart, a column's entries would all fall into a few cache sets.
+    const int64_t padding = columns % 128 == 0 ? kBand : 0;
+    return Allocate(rows, columns + padding).narrow(1, 0, columns);
+  }
 
   void Load(const at::Tensor& channels, const at::Tensor& factors, const at::Tensor& input_of_row,
             const at::Tensor& tile) override {
@@ -94,8 +98,8 @@ class SimdBackend : public Backend {
 
  private:
   // A row for each channel, with its padding cleared.
-  at::Tensor ByChannel(int64_t channels, int64_t inputs) {
-    const at::Tensor padded = Empty(channels, kernels::PaddedStride(inputs));
+  static at::Tensor ByChannel(int64_t channels, int64_t inputs) {
+    const at::Tensor padded = Allocate(channels, kernels::PaddedStride(inputs));
     const Matrix rows = View(padded);
     for (int64_t c = 0; c < channels; ++c) std::fill(rows[c] + inputs, rows[c + 1], 0.0F);
     return padded.narrow(1, 0, inputs);
