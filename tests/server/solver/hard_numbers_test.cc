@@ -4,6 +4,7 @@
 #include <cmath>
 #include <limits>
 #include <random>
+#include <string>
 
 #include "server/solver/solver.h"
 #include "tests/server/solver/jobs.h"
@@ -175,7 +176,8 @@ TEST(HardNumbersTest, ExtraDampingIsReportedAndBounded) {
 
 TEST(HardNumbersTest, NonFiniteValuesAreNamed) {
   const Layer layer(6, 40, 50);
-  const auto expect_refused = [](LayerJob job, at::Tensor LayerJob::* tensor, std::string name) {
+  const auto expect_refused = [](LayerJob job, at::Tensor LayerJob::* tensor,
+                                 const std::string& name) {
     (job.*tensor)[2][33] = std::nan("");
     EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, name + " holds a NaN at [2, 33]"));
     (job.*tensor)[2][33] = -std::numeric_limits<float>::infinity();
