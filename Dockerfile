@@ -13,18 +13,18 @@ RUN apt-get update \
 # The programs find LibTorch by its path, so it has the same one in every stage.
 ENV CC=clang-22 CXX=clang++-22 PIP_TARGET=/opt/beacon PIP_NO_CACHE_DIR=1
 # The release of CUDA that the pinned LibTorch was built for.
-ARG CUDA_VERSION=13.0.3
+ENV TORCH_CUDA=13.0.3
 
 FROM toolchain AS build-cpu
 # LibTorch's CPU half links these two CUDA libraries, and needs nothing else of the wheel's.
 RUN /opt/venv/bin/pip install --no-compile --no-deps -r requirements/python-build.txt \
-    && /opt/venv/bin/pip install --no-compile "cuda-toolkit[cudart,cupti]==${CUDA_VERSION}"
+    && /opt/venv/bin/pip install --no-compile "cuda-toolkit[cudart,cupti]==${TORCH_CUDA}"
 COPY . .
 RUN deploy/image/build cpu
 
 FROM toolchain AS build-cuda
 RUN /opt/venv/bin/pip install --no-compile -r requirements/python-build.txt \
-    "cuda-toolkit[nvcc,cccl]==${CUDA_VERSION}"
+    "cuda-toolkit[nvcc,cccl]==${TORCH_CUDA}"
 COPY . .
 RUN deploy/image/build cuda
 

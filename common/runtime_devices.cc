@@ -35,7 +35,7 @@ absl::StatusOr<int> LoadCudaOnce() {
     return absl::FailedPreconditionError(
         absl::StrCat("LibTorch's CUDA half cannot be loaded (", dlerror(), ")"));
   }
-  const int count = c10::impl::getDeviceGuardImpl(c10::kCUDA)->deviceCount();
+  const c10::DeviceIndex count = c10::impl::getDeviceGuardImpl(c10::kCUDA)->deviceCount();
   if (count == 0) {
     return absl::FailedPreconditionError("the NVIDIA driver is too old for this LibTorch");
   }
@@ -43,7 +43,7 @@ absl::StatusOr<int> LoadCudaOnce() {
   // TF32 keeps 10 bits of each factor: too few to tell neighbouring 8-bit codes apart.
   at::globalContext().setAllowTF32CuBLAS(false);
   at::globalContext().setAllowTF32CuDNN(false);
-  return count;
+  return static_cast<unsigned char>(count);
 }
 
 absl::StatusOr<std::vector<int>> ParseGpuIndices(const std::string& text) {

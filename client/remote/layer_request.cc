@@ -6,6 +6,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <mutex>
+#include <string>
 #include <thread>
 #include <utility>
 #include <vector>
@@ -44,6 +45,16 @@ struct Attempt {
                       absl::IsInternal(status) || absl::IsUnknown(status));
   }
 };
+
+// gRPC wraps the cause of a failed connection in its own list of addresses, which is just this one.
+absl::Status NameReplica(const absl::Status& status, const std::string& address) {
+  if (address.empty()) return status;
+  std::string message(status.message());
+  if (const size_t at = message.rfind(address + ": "); at != std::string::npos) {
+    message.erase(0, at + address.size() + 2);
+  }
+  return {status.code(), absl::StrCat(message, " [", address, "]")};
+}
 
 class LayerRequest {
  public:
@@ -124,7 +135,8 @@ class LayerRequest {
                              "that both sides have the same TLS settings")};
       }
       if (policy.on_retry) {
-        policy.on_retry(std::string(AboutJob(layout_.name, attempt.status).message()));
+        policy.on_retry(
+            absl::StrCat(AboutJob(layout_.name, attempt.status).message(), "; retrying"));
       }
     }
   }
@@ -145,10 +157,7 @@ class LayerRequest {
       if (attempt.accepted) replicas_.set_answered();
       const bool its_fault = attempt.WorthRetrying() && Interruption().ok();
       replicas_.Release(**replica, /*rest=*/its_fault);
-      if (its_fault && !(*replica)->address.empty()) {
-        attempt.status = {attempt.status.code(),
-                          absl::StrCat(attempt.status.message(), " [", (*replica)->address, "]")};
-      }
+      if (its_fault) attempt.status = NameReplica(attempt.status, (*replica)->address);
       return attempt;
     }
     return {Interruption()};

@@ -47,8 +47,9 @@ absl::StatusOr<std::shared_ptr<ReplicaSet>> ReplicaSet::Create(const ConnectOpti
   for (const Target& target : targets) set->sources_.push_back({target});
   set->credentials_ = grpc::InsecureChannelCredentials();
   if (tls) {
+    RETURN_IF_ERROR(CheckTlsFiles(files));
     grpc::experimental::TlsChannelCredentialsOptions tls_options;
-    RETURN_IF_ERROR(WatchTlsFiles(files, tls_options));
+    WatchTlsFiles(files, tls_options);
     set->credentials_ = grpc::experimental::TlsCredentials(tls_options);
   }
   return set;
@@ -81,16 +82,21 @@ std::shared_ptr<Replica> ReplicaSet::Open(const Target& target, const std::strin
   arguments.SetInt(GRPC_ARG_ENABLE_RETRIES, 0);
 
   std::string uri = address;
+  // TLS names the host alone; HTTP/2 adds the port.
   std::string server_name = options_.tls_server_name;
+  std::string authority = server_name;
   if (target.name) {
     uri = absl::StrCat(absl::StartsWith(address, "[") ? "ipv6:" : "ipv4:", address);
-    if (server_name.empty()) server_name = target.name->ToString();
+    if (server_name.empty()) {
+      server_name = target.name->host;
+      authority = target.name->ToString();
+    }
     // no_proxy lists names, and gRPC is given only the address.
     arguments.SetInt(GRPC_ARG_ENABLE_HTTP_PROXY, 0);
   }
   if (!server_name.empty()) {
     arguments.SetSslTargetNameOverride(server_name);
-    arguments.SetString(GRPC_ARG_DEFAULT_AUTHORITY, server_name);
+    arguments.SetString(GRPC_ARG_DEFAULT_AUTHORITY, authority);
   }
   return std::make_shared<Replica>(
       Replica{address, grpc::CreateCustomChannel(uri, credentials_, arguments)});

@@ -71,6 +71,7 @@ v1::SolverOptions EncodeOptions(const SolverOptions& options) {
   if (options.damping) message.set_damping(*options.damping);
   if (options.error_correction) message.set_error_correction(*options.error_correction);
   message.set_zero_point_in_range(options.zero_point_in_range);
+  message.set_centred_zero_point(options.centred_zero_point);
   message.set_scale_type(EncodeType(options.scale_type));
   message.set_compare_to_rtn(options.compare_to_rtn);
   return message;
@@ -87,6 +88,7 @@ absl::StatusOr<SolverOptions> DecodeOptions(const v1::SolverOptions& message) {
   if (message.has_damping()) options.damping = message.damping();
   if (message.has_error_correction()) options.error_correction = message.error_correction();
   options.zero_point_in_range = message.zero_point_in_range();
+  options.centred_zero_point = message.centred_zero_point();
   if (message.scale_type() != v1::DATA_TYPE_UNSPECIFIED) {
     const std::optional<c10::ScalarType> type = DecodeType(message.scale_type());
     if (!type) return Invalid("unknown scale type ", message.scale_type());

@@ -38,6 +38,7 @@ std::string Printable(const std::string& text, size_t max_bytes) {
   for (int32_t next = 0; next < length;) {
     const int32_t start = next;
     UChar32 character = 0;
+    // NOLINTNEXTLINE(bugprone-inc-dec-in-conditions): inside ICU's macro.
     U8_NEXT(bytes, next, length, character);  // Negative if malformed.
     const bool escape = character < 0x20 || (character >= 0x7f && character < 0xa0);
     const std::string shown =

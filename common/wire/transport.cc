@@ -23,6 +23,8 @@ constexpr size_t kMaxTokenFileBytes = size_t{1} << 20;
 constexpr size_t kMaxTokenBytes = 4096;
 constexpr unsigned kTlsRefreshSeconds = 1;
 
+}  // namespace
+
 absl::Status CheckTlsFiles(const TlsFiles& files) {
   if (files.certificate.empty() != files.key.empty()) {
     return Invalid("a TLS certificate and its key go together; give both");
@@ -49,8 +51,6 @@ absl::Status CheckTlsFiles(const TlsFiles& files) {
   }
   return absl::OkStatus();
 }
-
-}  // namespace
 
 std::string HostPort::ToString() const {
   return absl::StrContains(host, ':') ? absl::StrCat("[", host, "]:", port)
@@ -106,16 +106,13 @@ absl::StatusOr<std::vector<std::string>> ReadTokens(const std::string& path) {
   return tokens;
 }
 
-absl::Status WatchTlsFiles(const TlsFiles& files,
-                           grpc::experimental::TlsCredentialsOptions& options) {
-  RETURN_IF_ERROR(CheckTlsFiles(files));
-  if (files.authorities.empty() && files.certificate.empty()) return absl::OkStatus();
+void WatchTlsFiles(const TlsFiles& files, grpc::experimental::TlsCredentialsOptions& options) {
+  if (files.authorities.empty() && files.certificate.empty()) return;
   options.set_certificate_provider(
       std::make_shared<grpc::experimental::FileWatcherCertificateProvider>(
           files.key, files.certificate, files.authorities, kTlsRefreshSeconds));
   if (!files.authorities.empty()) options.watch_root_certs();
   if (!files.certificate.empty()) options.watch_identity_key_cert_pairs();
-  return absl::OkStatus();
 }
 
 }  // namespace beacon

@@ -47,10 +47,11 @@ struct TlsFiles {
   std::string key;
 };
 
-// Checks the files, which gRPC would not do before a handshake, and makes `options` follow them as
-// they are replaced.
-absl::Status WatchTlsFiles(const TlsFiles& files,
-                           grpc::experimental::TlsCredentialsOptions& options);
+// Names a file that is unusable, which gRPC would not notice before a handshake.
+absl::Status CheckTlsFiles(const TlsFiles& files);
+// Makes `options` follow the files as they are replaced. gRPC frees options only with the
+// credentials that are made of them, so check the files before making any.
+void WatchTlsFiles(const TlsFiles& files, grpc::experimental::TlsCredentialsOptions& options);
 
 }  // namespace beacon
 

@@ -86,8 +86,10 @@ void WorkerPool::Work(const std::stop_token& stop, size_t device) {
   std::unique_lock lock(mutex_);
   if (!bound.ok()) schedule_.TakeOut(device, bound);
 
-  std::optional<Assignment> work;
-  while (changed_.wait(lock, stop, [&] { return (work = schedule_.Take(device)).has_value(); })) {
+  while (true) {
+    std::optional<Assignment> work;
+    changed_.wait(lock, stop, [&] { return (work = schedule_.Take(device)).has_value(); });
+    if (!work) return;
     lock.unlock();
     absl::StatusOr<ChannelResults> result = CatchExceptions([&] { return RunTile(*work); });
     if (absl::IsInternal(result.status())) CheckAfterError(device);

@@ -28,8 +28,9 @@ absl::StatusOr<std::shared_ptr<grpc::ServerCredentials>> MakeServerCredentials(
     if (files.authorities.empty()) return grpc::InsecureServerCredentials();
     return Invalid("--tls-client-ca needs --tls-cert and --tls-key");
   }
+  RETURN_IF_ERROR(CheckTlsFiles(files));
   grpc::experimental::TlsServerCredentialsOptions tls(nullptr);
-  RETURN_IF_ERROR(WatchTlsFiles(files, tls));
+  WatchTlsFiles(files, tls);
   tls.set_cert_request_type(files.authorities.empty()
                                 ? GRPC_SSL_DONT_REQUEST_CLIENT_CERTIFICATE
                                 : GRPC_SSL_REQUEST_AND_REQUIRE_CLIENT_CERTIFICATE_AND_VERIFY);

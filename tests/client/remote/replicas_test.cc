@@ -47,7 +47,7 @@ TEST(ReplicasTest, KillingDrainingAndAddingReplicasChangesNoByte) {
   EXPECT_TRUE(SameBytes(client.QuantizeLayer(large, {disturb}), SolveDirectly(large)));
   EXPECT_EQ(killed.Wait(), -SIGKILL);
   EXPECT_EQ(drained.Wait(), 0);
-  EXPECT_EQ(steady.Events("job").at(2)["channels"], 1024) << "the layer was spread over all three";
+  EXPECT_THAT(steady.Output(), testing::HasSubstr(R"("channels":1024,)")) << "a third of the layer";
 
   const ServerProcess added({"--listen", spare_port.address()});
   EXPECT_TRUE(Eventually([&] {

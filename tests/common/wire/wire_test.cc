@@ -20,18 +20,19 @@ at::Tensor Shaped(at::IntArrayRef shape) { return at::empty({}).expand(shape); }
 absl::StatusOr<JobLayout> Check(const LayerJob& job) { return DecodeHeader(EncodeHeader(job)); }
 
 TEST(HeaderTest, CarriesEveryOptionAndLeavesUnsetOnesToTheirDefaults) {
-  const LayerJob job{.options = {Method::kGptq, 3, 0, 2, 0.0, 0.25, true, at::kBFloat16, true},
-                     .weight = Shaped({3, 4}),
-                     .r = Shaped({2, 4})};
-  EXPECT_THAT(Check(job).value().options,
-              testing::FieldsAre(Method::kGptq, 3, 0, 2, 0.0, 0.25, true, at::kBFloat16, true));
+  const LayerJob job{
+      .options = {Method::kGptq, 3, 0, 2, 0.0, 0.25, true, true, at::kBFloat16, true},
+      .weight = Shaped({3, 4}),
+      .r = Shaped({2, 4})};
+  EXPECT_THAT(Check(job).value().options, testing::FieldsAre(Method::kGptq, 3, 0, 2, 0.0, 0.25,
+                                                             true, true, at::kBFloat16, true));
   v1::JobHeader header = EncodeHeader(job);
   header.clear_options();
   EXPECT_THAT(DecodeHeader(header), FailsWith(kInvalid, "levels"));
   header.mutable_options()->set_levels(4);
   EXPECT_THAT(DecodeHeader(header).value().options,
               testing::FieldsAre(Method::kBeaconPlus, 4, 4, 0, std::nullopt, std::nullopt, false,
-                                 at::kFloat, false));
+                                 false, at::kFloat, false));
 }
 
 TEST(HeaderTest, AdmitsTheLargestRealLayers) {
