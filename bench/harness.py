@@ -17,6 +17,7 @@ SMOLLM2 = ROOT / "build" / "models" / "smollm2"
 class Finished:
     output: str
     seconds: float
+    processor_seconds: float
     peak_gib: float
 
     def last_json(self) -> dict[str, float]:
@@ -29,11 +30,12 @@ def run(*command: object) -> Finished:
     words = [str(word) for word in command]
     start = time.perf_counter()
     # GNU time starts it, because a child of this process would inherit our own peak memory.
-    result = subprocess.run(["time", "-f", "\n%M", *words], capture_output=True, text=True)
+    result = subprocess.run(["time", "-f", "\n%U %S %M", *words], capture_output=True, text=True)
     seconds = time.perf_counter() - start
     if result.returncode != 0:
         sys.exit(f"{' '.join(words)} failed:\n{result.stderr[-4000:]}")
-    return Finished(result.stdout, seconds, int(result.stderr.split()[-1]) / 2**20)
+    user, system, peak_kib = map(float, result.stderr.split()[-3:])
+    return Finished(result.stdout, seconds, user + system, peak_kib / 2**20)
 
 
 def score(model: Path, quantized: Path, data: Path, judge: Path | None) -> dict[str, float]:

@@ -1,8 +1,12 @@
 """The three tables of the Beacon paper for a vision transformer, with beacon-plus beside them."""
 
 import argparse
+import itertools
 import json
+import os
+import sys
 import tempfile
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import asdict, dataclass
 from pathlib import Path
 
@@ -26,38 +30,42 @@ class Cell:
 
 
 class Results:
-    """Runs what is asked of it once, and keeps it in a file so that a stopped benchmark goes on."""
+    """Every method at every width, tuned and not. A stopped benchmark goes on from its file."""
 
     def __init__(self, args: argparse.Namespace) -> None:
         self.args = args
-        self.path: Path = args.output / "results.json"
-        self.settings = [str(value) for key, value in vars(args).items() if key != "output"]
-        saved = json.loads(self.path.read_text()) if self.path.exists() else {}
-        cells = saved["cells"] if saved.get("settings") == self.settings else {}
+        self.threads = ["--threads", max(1, len(os.sched_getaffinity(0)) // args.jobs)]
+        path: Path = args.output / "results.json"
+        settings = [str(v) for key, v in vars(args).items() if key not in ("output", "jobs")]
+        saved = json.loads(path.read_text()) if path.exists() else {}
+        cells = saved["cells"] if saved.get("settings") == settings else {}
+        runs = itertools.product(METHODS, LOOPS, (False, True))
+        missing = [run for run in runs if str(run) not in cells]
+        with ThreadPoolExecutor(args.jobs) as pool:
+            measured = pool.map(lambda run: self.measure(*run), missing)
+            for key, cell in zip(missing, measured, strict=True):
+                print(*key, cell, file=sys.stderr)
+                cells[str(key)] = asdict(cell)
+                path.write_text(json.dumps({"settings": settings, "cells": cells}, indent=1))
         self.cells = {key: Cell(**cell) for key, cell in cells.items()}
 
     def top1(self, model: Path) -> float:
         command = [BEACON, "eval", model, "--data", self.args.evaluation, "--json"]
-        return run(*command).last_json()["top1"]
-
-    def get(self, method: str, bits: str, tuned: bool) -> Cell:
-        key = f"{method}/{bits}/{'tuned' if tuned else 'untuned'}"
-        if key not in self.cells:
-            self.cells[key] = self.measure(method, bits, tuned)
-            cells = {key: asdict(cell) for key, cell in self.cells.items()}
-            self.path.write_text(json.dumps({"settings": self.settings, "cells": cells}, indent=1))
-        return self.cells[key]
+        return run(*command, *self.threads).last_json()["top1"]
 
     def measure(self, method: str, bits: str, tuned: bool) -> Cell:
         args = self.args
-        flags = [*METHODS[method], "--bits", bits, "--samples", args.samples]
+        flags = [*METHODS[method], "--bits", bits, "--samples", args.samples, *self.threads]
         flags += ["--loops", LOOPS[bits]] if method != "beacon-plus" else []
         flags += ["--tune-epochs", args.tune_epochs] if tuned else []
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch) / "model"
             command = [BEACON, "quantize", args.model, "-o", output]
-            seconds = run(*command, "--calibration", args.calibration, *flags).seconds
-            return Cell(self.top1(output), seconds)
+            finished = run(*command, "--calibration", args.calibration, *flags)
+            return Cell(self.top1(output), finished.processor_seconds)
+
+    def get(self, method: str, bits: str, tuned: bool) -> Cell:
+        return self.cells[str((method, bits, tuned))]
 
     def both(self, method: str, bits: str) -> tuple[Cell, Cell]:
         return self.get(method, bits, tuned=False), self.get(method, bits, tuned=True)
@@ -86,7 +94,9 @@ def print_tables(results: Results, float_top1: float) -> None:
     print_header(["Bits", *METHODS])
     for bits in LOOPS:
         print_row(bits, *(pair(method, bits) for method in METHODS))
-    print_row("Seconds", *(f"{seconds(m, False):.1f} / {seconds(m, True):.0f}" for m in METHODS))
+    print_row(
+        "Processor seconds", *(f"{seconds(m, False):.1f} / {seconds(m, True):.0f}" for m in METHODS)
+    )
     print_row(
         "Ratio to gptq", *(f"{seconds(m, False) / seconds('gptq', False):.2f}" for m in METHODS)
     )
@@ -116,7 +126,8 @@ def main() -> None:
     parser.add_argument("calibration", type=Path, help="images to calibrate and tune on")
     parser.add_argument("evaluation", type=Path, help="other images, with labels")
     parser.add_argument("--samples", type=int, default=128)
-    parser.add_argument("--tune-epochs", type=int, default=2)
+    parser.add_argument("--tune-epochs", type=int, default=1, help="default: the paper's 1")
+    parser.add_argument("--jobs", type=int, default=1, help="runs at once, which share the cores")
     parser.add_argument("--output", type=Path, default=Path("build/paper-tables"))
     args = parser.parse_args()
 

@@ -41,6 +41,9 @@ struct SolverOptions {
   // Keeps zero points inside 0..levels-1, as checkpoint formats demand, by widening each range to
   // hold zero. Otherwise a one-signed channel has the paper's zero point, outside the codes.
   bool zero_point_in_range = false;
+  // Allows only the zero points in the middle of the codes, levels / 2 and (levels - 1) / 2, for
+  // formats that store none.
+  bool centred_zero_point = false;
   // Scales are exactly representable in this type: float32, float16 or bfloat16.
   c10::ScalarType scale_type = c10::kFloat;
   // Also measures round-to-nearest's error, which costs one more matrix product.

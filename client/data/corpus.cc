@@ -178,19 +178,24 @@ class Reader {
 
 }  // namespace
 
-absl::StatusOr<tokenizer::Tokenizer> LoadTokenizer(const fs::path& model_dir) {
-  constexpr char kWayOut[] = "; tokenize the text yourself and give JSON Lines with \"input_ids\"";
+absl::StatusOr<tokenizer::Files> ReadTokenizerFiles(const fs::path& model_dir) {
   tokenizer::Files files;
-  const fs::path path = model_dir / "tokenizer.json";
-  ASSIGN_OR_RETURN(files.tokenizer, ReadJsonIfPresent(path));
-  if (files.tokenizer.is_null()) {
-    return absl::NotFoundError(absl::StrCat(Shown(path), ": is missing", kWayOut,
-                                            ", or write it with AutoTokenizer's save_pretrained"));
-  }
+  ASSIGN_OR_RETURN(files.tokenizer, ReadJsonIfPresent(model_dir / "tokenizer.json"));
   ASSIGN_OR_RETURN(files.tokenizer_config, ReadJsonIfPresent(model_dir / "tokenizer_config.json"));
   ASSIGN_OR_RETURN(files.special_tokens_map,
                    ReadJsonIfPresent(model_dir / "special_tokens_map.json"));
   ASSIGN_OR_RETURN(files.config, ReadJsonIfPresent(model_dir / "config.json"));
+  return files;
+}
+
+absl::StatusOr<tokenizer::Tokenizer> LoadTokenizer(const fs::path& model_dir) {
+  constexpr char kWayOut[] = "; tokenize the text yourself and give JSON Lines with \"input_ids\"";
+  ASSIGN_OR_RETURN(const tokenizer::Files files, ReadTokenizerFiles(model_dir));
+  if (files.tokenizer.is_null()) {
+    return absl::NotFoundError(absl::StrCat(Shown(model_dir / "tokenizer.json"), ": is missing",
+                                            kWayOut,
+                                            ", or write it with AutoTokenizer's save_pretrained"));
+  }
   absl::StatusOr<tokenizer::Tokenizer> result = tokenizer::Tokenizer::Parse(files);
   if (result.ok()) return result;
   return absl::Status(result.status().code(),

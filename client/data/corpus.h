@@ -18,6 +18,7 @@ struct Corpus {
   std::vector<std::string> warnings;
 };
 
+absl::StatusOr<tokenizer::Files> ReadTokenizerFiles(const std::filesystem::path& model_dir);
 absl::StatusOr<tokenizer::Tokenizer> LoadTokenizer(const std::filesystem::path& model_dir);
 
 // A document is a text file, or a line of JSON Lines. The tokenizer is loaded only once there is

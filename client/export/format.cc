@@ -18,9 +18,4 @@ absl::StatusOr<QuantizedWeight> QuantizedModel::ReadPacked(const std::string& mo
   return weight;
 }
 
-absl::StatusOr<FormatOpener*> FindFormat(const std::string& name) {
-  if (name == "compressed-tensors") return OpenCompressedTensors;
-  return Invalid("unknown format '", name, "'; use compressed-tensors or gguf");
-}
-
 }  // namespace beacon

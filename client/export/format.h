@@ -70,9 +70,6 @@ using FormatOpener = absl::StatusOr<std::unique_ptr<Format>>(const Checkpoint& s
 FormatOpener OpenCompressedTensors;
 FormatOpener OpenGguf;
 
-// By the name that --format takes.
-absl::StatusOr<FormatOpener*> FindFormat(const std::string& name);
-
 // The source's config with the `quantization_config` that describes the layout.
 Json CompressedTensorsConfig(Json source, const Layout& layout);
 

@@ -127,10 +127,10 @@ Model BuildDecoder(const Decoder& decoder, const Checkpoint& checkpoint) {
               .heads = decoder.heads,
               .classes = decoder.vocabulary,
               .max_tokens = decoder.max_tokens};
-  const auto shared = std::make_shared<const Decoder>(decoder);
+  model.decoder = std::make_shared<const Decoder>(decoder);
   model.blocks.push_back(EmbeddingBlock(decoder));
   for (size_t i = 0; i < decoder.windows.size(); ++i) {
-    model.blocks.push_back(LayerBuilder(shared, i).Build());
+    model.blocks.push_back(LayerBuilder(model.decoder, i).Build());
   }
   model.blocks.push_back(HeadBlock(decoder, checkpoint));
   return model;

@@ -7,12 +7,14 @@
 #include <cstdint>
 #include <functional>
 #include <map>
+#include <memory>
 #include <string>
 #include <vector>
 
 namespace beacon {
 
 class Checkpoint;
+struct Decoder;
 
 // One block's tensors in float32, by their names in the checkpoint. A linear layer's weight is
 // always [C, N] here, even where the file holds a convolution's kernel.
@@ -73,6 +75,8 @@ struct Model {
   int64_t max_tokens = 0;
   // The leading tokens that a classifier's head reads: class and distillation tokens.
   int64_t class_tokens = 0;
+  // A language model's sizes and variations, for formats that record them.
+  std::shared_ptr<const Decoder> decoder;
   // The one size of image that a classifier takes.
   int64_t image_height = 0;
   int64_t image_width = 0;

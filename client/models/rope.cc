@@ -38,7 +38,10 @@ void ScaleAsYarn(const Config& parameters, double context, double theta, int64_t
   parameters.Require("mscale", nullptr);
   parameters.Require("mscale_all_dim", nullptr);
   parameters.Require("truncate", true);
-  const double factor = parameters.Positive("factor", max_tokens / context);
+  const double factor = rope.factor = parameters.Positive("factor", max_tokens / context);
+  rope.is_custom_yarn = parameters.Positive("beta_fast", 32) != 32 ||
+                        parameters.Positive("beta_slow", 1) != 1 ||
+                        parameters.Has("attention_factor");
   const double pairs = rope.frequencies.size();
   const auto index = [&](const char* key, double turns) {
     return pairs * std::log(context / (kTurn * parameters.Positive(key, turns))) / std::log(theta);
@@ -57,16 +60,17 @@ void ScaleAsYarn(const Config& parameters, double context, double theta, int64_t
 Rope ReadRope(const Config& parameters, double theta, int64_t head_size, int64_t max_tokens) {
   parameters.Require("partial_rotary_factor", 1);
   theta = parameters.Positive("rope_theta", theta);
-  Rope rope;
+  Rope rope{.theta = theta};
   for (int64_t i = 0; i < head_size; i += 2) {
     rope.frequencies.push_back(std::pow(theta, -static_cast<double>(i) / head_size));
   }
   const std::string key = parameters.Has("rope_type") ? "rope_type" : "type";
-  const std::string type = parameters.Text(key, "default");
-  const double context = parameters.Positive("original_max_position_embeddings", max_tokens);
+  const std::string& type = rope.type = parameters.Text(key, "default");
+  const double context = rope.context =
+      parameters.Positive("original_max_position_embeddings", max_tokens);
   if (type == "linear") {
-    const double factor = parameters.Positive("factor");
-    for (float& frequency : rope.frequencies) SlowDown(frequency, factor, 1);
+    rope.factor = parameters.Positive("factor");
+    for (float& frequency : rope.frequencies) SlowDown(frequency, rope.factor, 1);
   } else if (type == "llama3") {
     ScaleAsLlama3(parameters, context, rope);
   } else if (type == "yarn") {

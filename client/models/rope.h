@@ -4,6 +4,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
+#include <string>
 #include <vector>
 
 #include "client/models/config.h"
@@ -15,6 +16,13 @@ namespace beacon {
 struct Rope {
   std::vector<float> frequencies;
   double magnitude = 1;
+
+  // What those were made from.
+  std::string type;
+  double theta = 0;
+  double factor = 1;
+  double context = 0;           // Before scaling.
+  bool is_custom_yarn = false;  // It departs from the YaRN paper's betas or magnitude.
 };
 
 // `parameters` is a rope_scaling or rope_parameters object, perhaps absent. `theta` applies unless

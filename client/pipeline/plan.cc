@@ -12,6 +12,12 @@ namespace {
 
 constexpr int kFloatLevels = 0;
 
+absl::StatusOr<FormatOpener*> FindFormat(const std::string& name) {
+  if (name == "compressed-tensors") return OpenCompressedTensors;
+  if (name == "gguf") return OpenGguf;
+  return Invalid("unknown format '", name, "'; use compressed-tensors or gguf");
+}
+
 // Gives the layers that a pattern matches a number of levels.
 struct Rule {
   std::string flag;

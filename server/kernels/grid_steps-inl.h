@@ -9,7 +9,7 @@ BEACON_BODY V NearestCode(V steps, V low, V high) {
   return Round(Min(Max(steps, low), high));
 }
 
-// The paper's grid: its zero point, and the scale that spans the values.
+// The paper's zero point, or else a centred one, and the scale that spans the values.
 template <class L, class V = typename L::V>
 BEACON_BODY void MinMaxGrid(const GridStep& s, const int64_t* rows, int64_t size, int64_t lane,
                             V& scale, V& low) {
@@ -37,6 +37,13 @@ BEACON_BODY void MinMaxGrid(const GridStep& s, const int64_t* rows, int64_t size
   scale = IfThenElse(is_constant, own_scale, range / top);
   low = IfThenElse(is_constant, IfThenElse(constant < zero, zero - one, zero),
                    Round(least / range * top));
+  if (!s.centred) return;
+  // The side with the spare level goes to the larger magnitude.
+  const int longer = s.grids.levels / 2;
+  const int shorter = (s.grids.levels - 1) / 2;
+  low = IfThenElse(most < zero - least, L::Splat(-longer), L::Splat(-shorter));
+  const V spanning = Max(Max(least / low, most / (low + top)), L::Splat(1e-25));
+  scale = IfThenElse(is_constant, own_scale, spanning);
 }
 
 template <class L>

@@ -64,6 +64,7 @@ struct GridStep {
   const float* importance;  // For each row.
   Grids grids;
   bool hold_zero;
+  bool centred;
   int shrinks;  // Factors of the min-max scale, evenly spaced between the next two.
   float largest_shrink;
   float smallest_shrink;

@@ -40,8 +40,9 @@ absl::Status CheckScalesFit(const LayerJob& job, double reach) {
   const at::Tensor groups = job.weight.reshape({job.weight.size(0), -1, size});
   const at::Tensor least = groups.amin(2).to(at::kDouble);
   const at::Tensor most = groups.amax(2).to(at::kDouble);
-  const at::Tensor range =
-      options.zero_point_in_range ? most.clamp_min(0) - least.clamp_max(0) : most - least;
+  const at::Tensor range = options.centred_zero_point    ? 2 * most.maximum(-least)
+                           : options.zero_point_in_range ? most.clamp_min(0) - least.clamp_max(0)
+                                                         : most - least;
   const at::Tensor scales =
       at::where(least == most, most.abs(), range / (options.levels - 1)).amax(1);
   const double largest = scales.max().item<double>();

@@ -20,6 +20,7 @@ Grids ChooseGrids(const Tile& tile, const at::Tensor& values, int shrinks) {
                         .importance = p.diagonal.const_data_ptr<float>(),
                         .grids = tile.ViewOf(grids),
                         .hold_zero = p.options.zero_point_in_range,
+                        .centred = p.options.centred_zero_point,
                         .shrinks = shrinks,
                         .largest_shrink = kLargestShrink,
                         .smallest_shrink = kSmallestShrink.at(StoredBits(p.options.levels) - 2)});

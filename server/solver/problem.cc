@@ -84,6 +84,21 @@ void SetCalibration(LayerJob& job, Problem& p) {
   }
 }
 
+// X and X~ are one layer's input in two versions of a model, so K is about as large as G. Values
+// that are finite but far larger would overflow in the solver.
+absl::Status CheckCrossScale(const Problem& p) {
+  constexpr double kLargestRatio = 0x1p32;
+  const auto reach = [](const at::Tensor& matrix) {
+    return matrix.amax(1).maximum(-matrix.amin(1)).to(at::kDouble);
+  };
+  const at::Tensor ratios =
+      p.cross.defined() ? reach(p.cross) : reach(p.weighted_cross) * p.cross_factors;
+  if ((ratios < kLargestRatio).all().item<bool>()) return absl::OkStatus();
+  return Invalid(
+      "l, cross or weighted_cross is far larger than r or gram allows; gather both from ",
+      "the same data, at the same scale");
+}
+
 // Damps G, and makes whatever else Beacon's passes read.
 void SetSweepMatrices(double damping, Problem& p) {
   if (damping > 0) {
@@ -180,6 +195,7 @@ absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::
     p.correction = 0;
     return p;
   }
+  if (p.correction > 0) RETURN_IF_ERROR(CheckCrossScale(p));
   RETURN_IF_ERROR(SetFactors(p, notes, stop));
   p.diagonal.narrow(0, 0, p.inputs).copy_(p.gram.diagonal());
   p.even_rows = EvenRows(p.diagonal.const_data_ptr<float>(), p.inputs);

@@ -21,6 +21,12 @@ void ExpectSound(const ChannelResults& results, const SolverOptions& options) {
   EXPECT_TRUE(w.scales.equal(w.scales.to(options.scale_type).to(at::kFloat)));
   EXPECT_TRUE((results.errors.isfinite() & (results.errors >= 0)).all().item<bool>());
   EXPECT_LT(Max(w.codes), options.levels);
+  if (options.centred_zero_point) {
+    EXPECT_TRUE(
+        ((w.zero_points == options.levels / 2) | (w.zero_points == (options.levels - 1) / 2))
+            .all()
+            .item<bool>());
+  }
   if (!options.zero_point_in_range) return;
   EXPECT_TRUE(((w.zero_points >= 0) & (w.zero_points < options.levels)).all().item<bool>());
 }
@@ -121,6 +127,26 @@ TEST_P(EveryMethodTest, OddChannels) {
   }
 }
 
+TEST_P(EveryMethodTest, CentredGridsHoldOneSignedAndConstantChannels) {
+  const Layer layer(4, 50, 100);
+  layer.weight[0].fill_(-0.37);
+  layer.weight[1].abs_();
+  layer.weight[2].abs_().neg_();
+  options_.levels = 16;
+  options_.centred_zero_point = true;
+  const QuantizedWeight got = SolveSoundly(layer.GramJob(options_)).channels.weight;
+  EXPECT_TRUE(got.Decode()[0].equal(layer.weight[0]));
+  EXPECT_LT(Max(layer.Errors(got)), 0.05);
+}
+
+TEST_P(EveryMethodTest, RefusesACrossMatrixOutOfScaleWithTheGramMatrix) {
+  options_.error_correction = 1;
+  LayerJob job = Layer(4, 50, 100).GramJob(options_, true);
+  job.gram.mul_(1e-30);
+  job.cross.mul_(1e17);
+  EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "far larger"));
+}
+
 TEST_P(EveryMethodTest, ScalesFitTheStoredType) {
   const Layer layer(4, 50, 100);
   options_.scale_type = c10::kHalf;
@@ -150,6 +176,7 @@ TEST_P(EveryMethodTest, AnyShapeAndOptionsGiveSoundResults) {
     options_.group_size = pick(1, 20);
     options_.levels = round % 8 == 0 ? 3 : 1 << pick(2, 8);
     options_.zero_point_in_range = pick(0, 1) == 1;
+    options_.centred_zero_point = round % 5 == 0;
     options_.scale_type = round % 3 == 0 ? c10::kHalf : c10::kBFloat16;
     options_.damping = pick(0, 2) * 0.05;
     const int64_t inputs = options_.group_size * (has_groups ? pick(1, 5) : 1);

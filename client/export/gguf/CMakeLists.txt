@@ -1,0 +1,1 @@
+beacon_library(gguf PCH torch DEPS beacon_data beacon_export)
