@@ -72,6 +72,9 @@ absl::StatusOr<Tokens> ListTokens(const tokenizer::Files& files, int64_t rows, b
   const auto put = [&](int64_t id, const std::string& text, TokenType type) {
     if (id < 0 || id >= rows)
       return Invalid("it has the id ", id, ", and the model ", rows, " rows");
+    // llama.cpp cuts a token at a NUL, and aborts if two are then equal. Bytes can spell it
+    // instead.
+    if (text.find('\0') != std::string::npos) return absl::OkStatus();
     tokens.texts[id] = text;
     tokens.types[id] = type;
     return absl::OkStatus();

@@ -117,7 +117,7 @@ def test_the_file_holds_the_solvers_own_answer(bits, wide, narrow, llama, ids, t
 
 
 def test_groups_tuning_and_exclusions_reach_the_file_exactly(llama, tmp_path):
-    # All windows are alike, so tuning is sure to help on the one held out.
+    # All windows are alike, and damping leaves much error, so tuning is sure to help.
     ids = tmp_path / "ids.jsonl"
     ids.write_text(json.dumps({"input_ids": list(range(64)) * 8}))
     # With float16 weights and a grid that needs no restriction, both formats solve the same jobs.
@@ -125,8 +125,9 @@ def test_groups_tuning_and_exclusions_reach_the_file_exactly(llama, tmp_path):
     halves = {k: v.half() for k, v in load_file(source / "model.safetensors").items()}
     save_file(halves, source / "model.safetensors", {"format": "pt"})
     flags = ["--group-size", 32, "--tune-epochs", 2, "--exclude", "layers.0.self_attn"]
-    quantize(source, tmp_path / "gguf", ids, *flags, "--include-head", *GGUF, bits=2)
-    quantize(source, tmp_path / "packed", ids, *flags, "--include-head", bits=2)
+    flags += ["--damping", 100, "--include-head"]
+    quantize(source, tmp_path / "gguf", ids, *flags, *GGUF, bits=2)
+    quantize(source, tmp_path / "packed", ids, *flags, bits=2)
     beacon("dequantize", tmp_path / "packed", "-o", tmp_path / "plain", "--dtype", "float32")
     weights, types = expand(tmp_path / "gguf/model.gguf", source)
     for key, expected in load_file(tmp_path / "plain/model.safetensors").items():
