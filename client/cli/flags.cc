@@ -41,7 +41,7 @@ void AddThreadsFlag(CLI::App& app, int& threads) {
 CLI::Option* AddConnectFlags(CLI::App& app, ConnectOptions& options) {
   CLI::Option* server =
       app.add_option("--server", options.targets, "HOST:PORT, or a comma-separated list")
-          ->type_name("TARGET")
+          ->option_text("TARGET")
           ->check([](const std::string& text) { return text.empty() ? "it is empty" : ""; })
           ->group(kServerGroup);
   const auto add_file = [&](const char* flag, std::string& path, const char* help) {
@@ -56,7 +56,7 @@ CLI::Option* AddConnectFlags(CLI::App& app, ConnectOptions& options) {
                        "The name in the server's certificate")
             ->type_name("NAME"),
         add_file("--token-file", options.token_file, "Holds a bearer token")}) {
-    flag->needs(server)->group(kServerGroup);
+    flag->needs(server)->option_text(flag->get_type_name() + " ")->group(kServerGroup);
   }
   return server;
 }
@@ -78,7 +78,7 @@ void Service::AddFlags(CLI::App& app) {
   CLI::Option* server = AddConnectFlags(app, remote);
   app.add_option("--devices", embedded.devices,
                  "The embedded server's: auto (default), cpu or cuda:0,...")
-      ->type_name("LIST")
+      ->option_text("LIST")
       ->excludes(server)
       ->group(kServerGroup);
 }

@@ -187,7 +187,7 @@ absl::Status Run::Write(const QuantizedModel& quantized) {
 }
 
 absl::StatusOr<Report> Run::Execute() {
-  const absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
+  absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
   if (!staging_.inherited()) RETURN_IF_ERROR(replaceable);
   for (const std::string& warning : plan_.format->Warnings()) Warn(warning);
   RETURN_IF_ERROR(LoadData());

@@ -127,7 +127,9 @@ std::string ToHtml(const Report& report) {
       List("Warnings", AllWarnings(report)), "<h2>Error by layer</h2>\n",
       "<p>The squared error of a channel's output on the calibration data, relative to that output "
       "and averaged over the layer, before any tuning: <b class=ours>● ",
-      method, "</b> against <b class=rtn>● round-to-nearest</b>. Lower is better.\n",
+      method,
+      "</b> against <b class=rtn>● round-to-nearest</b>. Lower is better. With error correction, "
+      "both include the error inherited from earlier layers.\n",
       Chart(report.layers), LayerTable(report.layers), List("Not solved", report.float_layers),
       "<h2>Options</h2>\n", OptionTable(report.options), "<p>Written by Beacon ",
       Escape(report.beacon_version), ".</html>\n");

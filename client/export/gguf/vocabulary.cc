@@ -210,7 +210,7 @@ absl::Status Add(const std::filesystem::path& model_dir, int64_t rows, Keys& key
 
 absl::Status AddVocabulary(const std::filesystem::path& model_dir, int64_t rows, Keys& keys) {
   const absl::Status status = CatchExceptions([&] { return Add(model_dir, rows, keys); });
-  if (status.ok()) return status;
+  if (status.ok()) return absl::OkStatus();
   return Invalid("GGUF cannot hold the tokenizer in ", model_dir.string(), ": ", status.message(),
                  "; use --format compressed-tensors");
 }

@@ -23,8 +23,8 @@ from programs import (
 
 LLAMA = DECODERS / "llama"
 PROSE = BUILD.parent / "LICENSE"
-# Three blocks of a real model: long enough to be caught in the middle.
-SHORT_RUN = ["--samples", 8, "--exclude", r"re:model.layers.([3-9]|\d\d)\."]
+# Five blocks of a real model: long enough to be caught in the middle.
+SHORT_RUN = ["--samples", 8, "--exclude", r"re:model.layers.([5-9]|\d\d)\."]
 
 
 def test_a_run_ends_with_sizes_and_the_place_of_its_output(ids, tmp_path):
@@ -114,10 +114,10 @@ def test_an_interrupted_or_killed_run_goes_on_to_the_same_bytes(tmp_path):
         status, screen, metrics = interrupt(arguments, "model.layers.1", number)
         assert status == expected
         assert re.search(r"\rquantizing \[#+\.+\] +\d+%", screen)
-        assert "beacon_model_layers 21\n" in metrics
-        assert re.search(r"beacon_model_layers_done (7|14)\n", metrics)
+        assert "beacon_model_layers 35\n" in metrics
+        assert re.search(r"beacon_model_layers_done (7|14|21|28)\n", metrics)
         assert not output.exists() and not list(tmp_path.glob("*.partial/**/config.json"))
 
         assert "resuming after model.layers." in beacon(*arguments).stderr
         assert model_bytes(output) == model_bytes(tmp_path / "unbroken")
-        assert len(json.loads((output / "report.json").read_text())["layers"]) == 21
+        assert len(json.loads((output / "report.json").read_text())["layers"]) == 35
