@@ -9,14 +9,15 @@
 
 #include "client/cli/console.h"
 #include "client/pipeline/estimate.h"
+#include "client/pipeline/statistics.h"
 #include "common/runtime.h"
 #include "server/solver/solver.h"
 
 namespace beacon {
 namespace {
 
-// LibTorch's code and buffers, resident in each process.
-constexpr int64_t kProgramBytes = int64_t{250} << 20;
+// Resident in each process: LibTorch's code and buffers, and freed tensors that await reuse.
+constexpr int64_t kProgramBytes = int64_t{330} << 20;
 
 double MatrixProductFlopsPerSecond() {
   constexpr int64_t kSize = 768;
@@ -31,8 +32,13 @@ double MatrixProductFlopsPerSecond() {
 }
 
 // For the largest job, on as many CPU workers as this machine has.
-int64_t ServerBytes(const Plan& plan) {
-  int64_t peak = 0;
+struct ServerMemory {
+  int64_t used = 0;
+  int64_t reserved = 0;
+};
+
+ServerMemory EstimateServer(const Plan& plan) {
+  ServerMemory peak;
   for (size_t b = 0; b < plan.blocks.size(); ++b) {
     for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
       if (!plan.blocks[b][s]) continue;
@@ -45,7 +51,12 @@ int64_t ServerBytes(const Plan& plan) {
       const MemoryEstimate memory = EstimateMemory(shape);
       const int64_t in_tiles =
           std::min(shape.channels, AvailableCpus() * TileChannels(shape, c10::kCPU));
-      peak = std::max(peak, memory.host + in_tiles * memory.per_channel);
+      const int64_t tiles = in_tiles * memory.per_channel;
+      const bool square_cross =
+          shape.has_float_inputs &&
+          !SendsWeightedCross(shape.options.method, shape.channels, shape.inputs);
+      peak.used = std::max(peak.used, LikelyHostBytes(shape, square_cross) + tiles);
+      peak.reserved = std::max(peak.reserved, memory.host + tiles);
     }
   }
   return peak;
@@ -78,7 +89,7 @@ void PrintLayers(const Plan& plan) {
 void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
   PrintLayers(plan);
   const Estimate cost = EstimateRun(plan, memory_budget_bytes);
-  const int64_t server = ServerBytes(plan);
+  const ServerMemory server = EstimateServer(plan);
   const auto row = [](const char* label, const std::string& text) {
     absl::PrintF("%-16s%s\n", label, text);
   };
@@ -92,11 +103,13 @@ void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
   row("Output size:",
       absl::StrCat(FormatBytes(cost.output_bytes), " (", cost.output_bytes, " bytes)"));
   if (embedded) {
-    const int64_t both = std::max(cost.client_bytes, cost.client_bytes_while_solving + server);
+    const int64_t both = std::max(cost.client_bytes, cost.client_bytes_while_solving + server.used);
     row("Peak memory:", FormatBytes(kProgramBytes + both) + " with the server embedded");
   }
   row("Client memory:", FormatBytes(kProgramBytes + cost.client_bytes));
-  row("Server memory:", FormatBytes(kProgramBytes + server));
+  row("Server memory:",
+      absl::StrCat(FormatBytes(kProgramBytes + server.used), "; its --memory-budget must be above ",
+                   FormatBytes(server.reserved)));
   row("Disk:", FormatBytes(cost.disk_bytes) + " beside the output, at the peak");
   const double flops = cost.client_flops + cost.server_flops + cost.tuning_flops;
   row("Time:", absl::StrFormat("about %s on this machine's CPU, %.0f%% of it in the server",

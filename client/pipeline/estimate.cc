@@ -90,12 +90,18 @@ void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
       const int64_t activations = bytes_per_width * (width + n);
       spilled = std::max(spilled, activations - budget);
       const int64_t sums = plan.blocks[b][s] ? n * n + CrossSize(plan, step) : 0;
-      const int64_t held = std::min(activations, budget) + kFloatBytes * (loaded + sums);
+      const int64_t held = kFloatBytes * (loaded + sums);
       const int64_t batch = kFloatBytes * batch_rows * 2 * (c + n + width);
       const int64_t job = c * n * (1 + (step.layers.size() > 1 ? kFloatBytes : 0));
-      estimate.client_bytes = std::max(estimate.client_bytes, held + std::max(batch, job));
-      estimate.client_bytes_while_solving =
-          std::max(estimate.client_bytes_while_solving, held + job);
+      // By the time the job is sent, the float stream has moved on to the next step's input.
+      const int64_t next =
+          s + 1 < block.steps.size() ? block.steps[s + 1].layers.front().inputs : 0;
+      const int64_t waiting =
+          activations + kFloatBytes * (Streams(plan) - 1) * Rows(plan) * (next - n);
+      const int64_t gathering = std::min(activations, budget) + held + batch;
+      const int64_t solving = std::min(waiting, budget) + held + job;
+      estimate.client_bytes = std::max({estimate.client_bytes, gathering, solving});
+      estimate.client_bytes_while_solving = std::max(estimate.client_bytes_while_solving, solving);
     }
   }
   if (plan.recipe.tune_epochs > 0) estimate.client_bytes += budget;

@@ -48,6 +48,16 @@ MemoryEstimate EstimateMemory(const JobShape& shape) {
           .per_channel = Bytes(TileMatrices(shape.options.method) * stride + 48 * groups + 64)};
 }
 
+int64_t LikelyHostBytes(const JobShape& shape, bool has_square_cross) {
+  const Method method = shape.options.method;
+  // An uploaded square is freed once it has been arranged, so only further ones add to the upload.
+  int further = KeptSquares(shape, /*corrected=*/false) - 1;
+  if (shape.has_float_inputs && method != Method::kBeaconPlus) ++further;  // The projector.
+  if (has_square_cross && method == Method::kBeacon) further += 2;         // The blend, both ways.
+  const auto inputs = static_cast<double>(shape.inputs);
+  return shape.upload_bytes + Bytes(std::max(further, 1) * inputs * inputs);
+}
+
 int64_t TileChannels(const JobShape& shape, c10::DeviceType device) {
   // A GPU runs a thread for each channel, and wants thousands.
   if (device != c10::DeviceType::CPU) return shape.inputs > 8192 ? 1024 : 2048;

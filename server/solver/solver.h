@@ -30,6 +30,10 @@ struct MemoryEstimate {
 };
 MemoryEstimate EstimateMemory(const JobShape& shape);
 
+// What `host` comes to in fact for the jobs of a model's run. They hold a float32 `gram`, `cross`
+// or `weighted_cross` for error correction, and with beacon-plus `output_norms`.
+int64_t LikelyHostBytes(const JobShape& shape, bool has_square_cross);
+
 // Channels in one tile on this kind of device. It depends on nothing but its arguments.
 int64_t TileChannels(const JobShape& shape, c10::DeviceType device);
 

@@ -55,5 +55,19 @@ TEST(SolverTest, EstimatesOfAbsurdShapesDoNotWrap) {
   EXPECT_GT(EstimateMemory({.channels = huge, .inputs = huge}).host, int64_t{1} << 59);
 }
 
+TEST(SolverTest, LikelyMemoryLiesBetweenTheUploadAndTheReservation) {
+  for (const Method method : {Method::kBeaconPlus, Method::kBeacon, Method::kGptq, Method::kRtn}) {
+    for (const bool corrected : {false, true}) {
+      const JobShape shape{.channels = 512,
+                           .inputs = 256,
+                           .upload_bytes = int64_t{4} * 256 * (512 + (corrected ? 2 : 1) * 256),
+                           .has_float_inputs = corrected,
+                           .options = {.method = method, .error_correction = corrected ? 0.5 : 0}};
+      EXPECT_GT(LikelyHostBytes(shape, corrected), shape.upload_bytes);
+      EXPECT_LE(LikelyHostBytes(shape, corrected), EstimateMemory(shape).host);
+    }
+  }
+}
+
 }  // namespace
 }  // namespace beacon::test
