@@ -1,9 +1,11 @@
 #include "client/checkpoint/safetensors.h"
 
+#include <ATen/Parallel.h>
 #include <ATen/ops/empty.h>
 
 #include <algorithm>
 #include <bit>
+#include <future>
 #include <optional>
 #include <system_error>
 #include <utility>
@@ -19,6 +21,7 @@ static_assert(std::endian::native == std::endian::little, "safetensors is little
 
 constexpr int64_t kLengthBytes = 8;
 constexpr size_t kMaxRank = 32;
+constexpr int64_t kLeastBytesPerThread = int64_t{8} << 20;
 constexpr char kMetadataKey[] = "__metadata__";
 
 constexpr std::pair<const char*, c10::ScalarType> kTypes[] = {
@@ -124,6 +127,23 @@ absl::Status WriteContents(File& file, const std::string& header, const Entries&
   return file.Sync();
 }
 
+// Reading is mostly copying from the page cache into fresh pages, which threads do side by side.
+absl::Status ReadInParts(const File& file, int64_t offset, int64_t bytes, void* destination) {
+  const int64_t parts = std::clamp<int64_t>(bytes / kLeastBytesPerThread, 1, at::get_num_threads());
+  const auto read = [&](int64_t part) {
+    const int64_t begin = bytes / parts * part;
+    const int64_t end = part + 1 == parts ? bytes : begin + bytes / parts;
+    return file.ReadAt(offset + begin, end - begin, static_cast<char*>(destination) + begin);
+  };
+  std::vector<std::future<absl::Status>> others;
+  for (int64_t part = 1; part < parts; ++part) {
+    others.push_back(std::async(std::launch::async, read, part));
+  }
+  absl::Status status = read(0);
+  for (auto& other : others) status.Update(other.get());
+  return status;
+}
+
 }  // namespace
 
 absl::StatusOr<SafetensorsHeader> ParseSafetensorsHeader(std::string_view json,
@@ -178,7 +198,7 @@ absl::StatusOr<at::Tensor> SafetensorsFile::Read(const std::string& name) const 
   const TensorInfo& info = found->second;
   return CatchExceptions([&]() -> absl::StatusOr<at::Tensor> {
     at::Tensor tensor = at::empty(info.shape, info.dtype);
-    RETURN_IF_ERROR(file_->ReadAt(data_start_ + info.offset, info.bytes, tensor.data_ptr()));
+    RETURN_IF_ERROR(ReadInParts(*file_, data_start_ + info.offset, info.bytes, tensor.data_ptr()));
     return tensor;
   });
 }

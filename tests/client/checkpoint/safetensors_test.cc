@@ -1,5 +1,6 @@
 #include "client/checkpoint/safetensors.h"
 
+#include <ATen/Parallel.h>
 #include <ATen/ops/arange.h>
 #include <ATen/ops/ones.h>
 #include <absl/cleanup/cleanup.h>
@@ -41,6 +42,21 @@ TEST(SafetensorsTest, ReadsBackWhatItWroteAligned) {
   ASSERT_OK(WriteSafetensors(dir / "b", read, file.metadata()));
   EXPECT_EQ(test::Read(dir / "b"), test::Read(dir / "a"));
   EXPECT_EQ(test::Read(dir / "a")[0] % 8, 0);
+}
+
+TEST(SafetensorsTest, ReadsALargeTensorOnSeveralThreads) {
+  const test::ScratchDir dir;
+  const absl::Cleanup restore = [before = at::get_num_threads()] { at::set_num_threads(before); };
+  at::set_num_threads(3);
+  // Its bytes do not divide by three.
+  const at::Tensor large = at::arange(7'000'001, at::kInt);
+  ASSERT_OK(WriteSafetensors(dir / "a", {{"large", large}}));
+  ASSERT_OK_AND_ASSIGN(const auto file, SafetensorsFile::Open(dir / "a"));
+  ASSERT_OK_AND_ASSIGN(const at::Tensor read, file.Read("large"));
+  EXPECT_TRUE(read.equal(large));
+
+  std::filesystem::resize_file(dir / "a", std::filesystem::file_size(dir / "a") - 1);
+  EXPECT_THAT(file.Read("large"), FailsWith(absl::StatusCode::kDataLoss, "cut short"));
 }
 
 TEST(SafetensorsTest, FollowsTheUmaskAndReportsAFullDisk) {
