@@ -80,10 +80,20 @@ def peer(bench: Bench) -> None:
 
 
 def threads(bench: Bench) -> None:
+    """A matrix product shows what the machine's second core is worth."""
+
+    def product(count: int) -> float:
+        torch.set_num_threads(count)
+        seconds = time_product(bench.square)
+        torch.set_num_threads(bench.threads)
+        return seconds
+
     def pair(method: str) -> list[Callable[[], float]]:
+        if method not in METHODS:
+            return [functools.partial(product, count) for count in (1, 2)]
         return [bench.timer(method, threads=count) for count in (1, 2)]
 
-    bench.compare(["One thread", "Two threads"], pair, *METHODS)
+    bench.compare(["One thread", "Two threads"], pair, *METHODS, "torch.mm")
 
 
 def bits(bench: Bench) -> None:
