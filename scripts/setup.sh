@@ -30,7 +30,8 @@ need_python() {
   wanted=$(cat requirements/python-*.txt | sha256sum)
   [[ -f $stamp && $(<"$stamp") == "$wanted" ]] && return
   [[ -x .venv/bin/pip ]] || python3 -m venv .venv
-  echo "Installing from PyPI into .venv: requirements/python-$1.txt (PyTorch is a 3 GB download)"
+  echo "Installing from PyPI into .venv: requirements/python-$1.txt"
+  [[ -x .venv/bin/torchrun ]] || echo "That includes PyTorch, a 3 GB download."
   .venv/bin/pip install --quiet --no-compile -r "requirements/python-$1.txt"
   echo "$wanted" >"$stamp"
 }
