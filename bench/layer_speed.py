@@ -1,8 +1,6 @@
 """Times the whole `beacon layer` process beside llm-compressor's GPTQ call, on synthetic layers.
 
-    .venv/bin/python bench/layer_speed.py [peer] [threads] [bits] [remote] [channels] [inputs]
-
-With no names it prints every table, which takes about four minutes and 3 GB of temporary files.
+With no names it prints every table, which takes about five minutes and 3 GB of temporary files.
 Things that are compared take turns, and each is given its best time.
 """
 
@@ -96,6 +94,25 @@ def threads(bench: Bench) -> None:
     bench.compare(["One thread", "Two threads"], pair, *METHODS, "torch.mm")
 
 
+def server_threads(bench: Bench) -> None:
+    """The same on running servers, by their own clocks, so with no program to load."""
+
+    def start(count: int) -> Server:
+        return Server(bench.folder / f"server{count}.log", "--devices=cpu", f"--threads={count}")
+
+    def job_seconds(method: str, server: Server) -> float:
+        bench.layer(bench.square, method, server=server.address)
+        job = server.events("job")[-1]
+        return sum(float(str(job[f"{step}_seconds"])) for step in ("upload", "prepare", "solve"))
+
+    with start(1) as one, start(2) as two:
+
+        def pair(method: str) -> list[Callable[[], float]]:
+            return [functools.partial(job_seconds, method, server) for server in (one, two)]
+
+        bench.compare(["One thread", "Two threads"], pair, *METHODS)
+
+
 def bits(bench: Bench) -> None:
     def pair(method: str) -> list[Callable[[], float]]:
         return [bench.timer(method, bits=width) for width in (8, 2)]
@@ -138,7 +155,8 @@ def inputs(bench: Bench) -> None:
 
 
 def main() -> None:
-    tables = {table.__name__: table for table in (peer, threads, bits, remote, channels, inputs)}
+    every = peer, threads, server_threads, bits, remote, channels, inputs
+    tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))
     parser.add_argument("--threads", type=int, default=len(os.sched_getaffinity(0)))
