@@ -78,6 +78,9 @@ TEST_F(ShardedTest, SaysWhatAFolderHoldsInstead) {
   EXPECT_THAT(Open(), FailsWith(kNotFound, "only as .bin"));
   fs::remove(dir_ / "config.json");
   EXPECT_THAT(Open(), FailsWith(kNotFound, "no config.json"));
+  fs::rename(dir_ / "pytorch_model.bin", dir_ / "model.gguf");
+  EXPECT_THAT(Open(), FailsWith(kInvalid, "holds GGUF"));
+  EXPECT_THAT(Checkpoint::Open(dir_ / "model.gguf"), FailsWith(kInvalid, "holds GGUF"));
 }
 
 TEST(PackedCheckpointTest, TakesBitsFromTheGroupThatTargetsAModule) {
