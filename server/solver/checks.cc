@@ -16,6 +16,9 @@
 namespace beacon::solver {
 namespace {
 
+constexpr const char* kCalibrationAdvice =
+    "check the float model on the calibration data, and gather the calibration in float32";
+
 // The largest magnitude in the tensor, if all are finite.
 absl::StatusOr<double> CheckFinite(const char* name, const at::Tensor& tensor, const char* advice) {
   if (!tensor.defined()) return 0;
@@ -55,6 +58,7 @@ absl::Status CheckScalesFit(const LayerJob& job, double reach) {
 // A full test would cost a pass over a transpose. The usual mistakes, a lone triangle or another
 // matrix in G's place, show in the row of the largest input.
 absl::Status CheckGram(const at::Tensor& gram) {
+  ASSIGN_OR_RETURN(const double reach, CheckFinite("gram", gram, kCalibrationAdvice));
   const at::Tensor diagonal = gram.diagonal().to(at::kDouble);
   if (diagonal.min().item<double>() < 0) {
     return Invalid("gram has a negative diagonal entry at input ",
@@ -66,6 +70,11 @@ absl::Status CheckGram(const at::Tensor& gram) {
   const at::Tensor allowed = (diagonal * diagonal[t]).sqrt() / 64 + diagonal[t] * 1e-6;
   if ((gap > allowed).any().item<bool>()) {
     return Invalid("gram is not symmetric; send both triangles of X^T X");
+  }
+  // The solver normalises by the diagonal, where a Gram matrix has its largest entry.
+  if (reach > 2 * diagonal[t].item<double>()) {
+    return Invalid(
+        "gram has an entry far larger than its diagonal; send X^T X of the layer's inputs");
   }
   return absl::OkStatus();
 }
@@ -91,14 +100,11 @@ absl::Status CheckValues(const LayerJob& job) {
   ASSIGN_OR_RETURN(const double reach, CheckFinite("weight", job.weight, "check the checkpoint"));
   const std::pair<const char*, at::Tensor> calibration[] = {{"r", job.r},
                                                             {"l", job.l},
-                                                            {"gram", job.gram},
                                                             {"cross", job.cross},
                                                             {"weighted_cross", job.weighted_cross},
                                                             {"output_norms", job.output_norms}};
   for (const auto& [name, tensor] : calibration) {
-    constexpr const char* kAdvice =
-        "check the float model on the calibration data, and gather the calibration in float32";
-    RETURN_IF_ERROR(CheckFinite(name, tensor, kAdvice).status());
+    RETURN_IF_ERROR(CheckFinite(name, tensor, kCalibrationAdvice).status());
   }
   if (job.output_norms.defined() && job.output_norms.min().item<double>() < 0) {
     return Invalid("output_norms holds a negative number; send each channel's |X w|");

@@ -197,7 +197,7 @@ TEST(HardNumbersTest, ExtraDampingIsReportedAndBounded) {
   EXPECT_GT(notes.damping, 0);
   EXPECT_LE(notes.damping, 0.01);
   EXPECT_THAT(notes.warnings, testing::ElementsAre(testing::HasSubstr("singular")));
-  job.gram.diagonal().mul_(1e-3);
+  job.gram.fill_(-1).fill_diagonal_(1);  // Its least eigenvalue is -98.
   EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "not positive semi-definite"));
 }
 
@@ -230,6 +230,9 @@ TEST(HardNumbersTest, WhatIsNoGramMatrixIsRefused) {
   EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "not symmetric"));
   job.gram.neg_();
   EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "negative diagonal"));
+  job.gram = Layer(6, 40, 50).GramJob({}).gram * 1e-30;
+  for (const int i : {0, 1}) job.gram[i][1 - i].fill_(1e20);
+  EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "far larger than its diagonal"));
   job.gram.reset();
   EXPECT_THAT(Prepare(job, {}), FailsWith(kInvalid, "needs calibration"));
 }
