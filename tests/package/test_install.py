@@ -52,7 +52,11 @@ def test_the_programs_load_every_installed_library_and_nothing_of_the_builds(pre
 
 
 def test_the_cmake_package_names_no_path_of_the_build(prefix):
-    assert str(ROOT) not in (prefix / "lib/cmake/Beacon/BeaconConfig.cmake").read_text()
+    config = (prefix / "lib/cmake/Beacon/BeaconConfig.cmake").read_text()
+    # The package's own two folders end like a checkout at /beacon.
+    for folder in ("lib", "include"):
+        config = config.replace(f"${{PACKAGE_PREFIX_DIR}}/{folder}/beacon", "")
+    assert str(ROOT) not in config
     assert not (prefix / "include/beacon/client/remote/replica_set.h").exists()
 
 
