@@ -87,7 +87,7 @@ def threads(bench: Bench) -> None:
         return seconds
 
     def pair(method: str) -> list[Callable[[], float]]:
-        if method not in METHODS:
+        if method == "torch.mm":
             return [functools.partial(product, count) for count in (1, 2)]
         return [bench.timer(method, threads=count) for count in (1, 2)]
 

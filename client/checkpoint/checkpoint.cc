@@ -13,13 +13,11 @@ namespace {
 
 namespace fs = std::filesystem;
 
-// Whether `path` is a GGUF file, or a folder with one and no config.json.
-bool IsGguf(const fs::path& path) {
-  const auto is_gguf = [](const fs::path& file) { return file.extension() == ".gguf"; };
-  std::error_code error;
-  if (!fs::is_directory(path, error)) return is_gguf(path);
-  return !fs::exists(path / "config.json", error) &&
-         std::ranges::any_of(fs::directory_iterator(path, error), is_gguf);
+bool IsGguf(const fs::path& file) { return file.extension() == ".gguf"; }
+
+absl::Status RefuseGguf(const fs::path& path) {
+  return Invalid(path.string(), " holds GGUF, which Beacon writes but does not read; give a ",
+                 "folder of safetensors, or score it with llama.cpp's llama-perplexity");
 }
 
 absl::Status CheckFolder(const fs::path& folder) {
@@ -30,14 +28,14 @@ absl::Status CheckFolder(const fs::path& folder) {
         folder.string(), " does not exist; give a local model folder (`hf download` makes one)"));
   }
   if (error) return absl::ErrnoToStatus(error.value(), "cannot open " + folder.string());
-  if (IsGguf(folder)) {
-    return Invalid(folder.string(), " holds GGUF, which Beacon writes but does not read; give a ",
-                   "folder of safetensors, or score it with llama.cpp's llama-perplexity");
-  }
   if (!fs::is_directory(status)) {
+    if (IsGguf(folder)) return RefuseGguf(folder);
     return Invalid(folder.string(), " is a file; give the folder that holds config.json");
   }
   if (!fs::exists(folder / "config.json", error) && !error) {
+    if (std::ranges::any_of(fs::directory_iterator(folder, error), IsGguf)) {
+      return RefuseGguf(folder);
+    }
     return absl::NotFoundError(absl::StrCat(folder.string(), " has no config.json; give ",
                                             fs::exists(folder / "snapshots", error)
                                                 ? "one of the folders under its snapshots/"

@@ -31,12 +31,12 @@ double MatrixProductFlopsPerSecond() {
   return 2.0 * kSize * kSize * kSize / absl::ToDoubleSeconds(best);
 }
 
-// For the largest job, on as many CPU workers as this machine has.
 struct ServerMemory {
   int64_t used = 0;
   int64_t reserved = 0;
 };
 
+// For the largest job, on as many CPU workers as this machine has.
 ServerMemory EstimateServer(const Plan& plan) {
   ServerMemory peak;
   for (size_t b = 0; b < plan.blocks.size(); ++b) {
