@@ -3,6 +3,7 @@
 
 #include <ATen/core/Tensor.h>
 
+#include <array>
 #include <cstdint>
 #include <string>
 #include <vector>
@@ -33,13 +34,32 @@ struct LayerJob {
   at::Tensor output_norms;  // [C]: |X w_c|, so that beacon-plus can match each channel's length.
 };
 
-// A weight as `scale * (code - zero_point)`, with G groups a channel.
+// A weight as `scale * (code - zero_point)`, or as its grid says, with G groups in each channel.
 struct QuantizedWeight {
   at::Tensor codes;        // uint8 [C, N]
   at::Tensor scales;       // float32 [C, G]
   at::Tensor zero_points;  // int32 [C, G]
 
-  // float32 [C, N]. Gradients flow to `scales`.
+  Grid grid = Grid::kUniform;
+  at::Tensor offsets;  // float32 [C, G], if the grid has any.
+  // float32 [C, B], for the B blocks of a two-level grid. Each of a block's `scales` and `offsets`
+  // is exactly a whole multiple of these.
+  at::Tensor block_scales;
+  at::Tensor block_offsets;
+
+  // Every tensor above, for code that treats them alike. Some may be undefined.
+  static constexpr std::array kTensors = {
+      &QuantizedWeight::codes,   &QuantizedWeight::scales,       &QuantizedWeight::zero_points,
+      &QuantizedWeight::offsets, &QuantizedWeight::block_scales, &QuantizedWeight::block_offsets};
+
+  // With the tensors that these options give, not filled in.
+  static QuantizedWeight Empty(int64_t channels, int64_t inputs, const SolverOptions& options);
+  // The channels of several weights of one grid, in order.
+  static QuantizedWeight Concatenate(const std::vector<QuantizedWeight>& parts);
+
+  // float32 [C, G, N / G]: what the scales multiply.
+  at::Tensor Steps() const;
+  // float32 [C, N]. Gradients flow to `scales` and `offsets`.
   at::Tensor Decode() const;
   // A view of `count` channels from `first`.
   QuantizedWeight Channels(int64_t first, int64_t count) const;

@@ -2,35 +2,13 @@
 
 #include <absl/strings/str_join.h>
 
-#include <algorithm>
-#include <array>
 #include <bit>
 
+#include "common/method.h"
 #include "common/status.h"
 
 namespace beacon {
 namespace {
-
-struct MethodInfo {
-  Method method;
-  const char* name;
-  double damping;
-  double error_correction;
-  bool has_groups;
-};
-
-// The paper defines `beacon`, and so the scales of `gptq-star`, for one scale a channel.
-constexpr std::array<MethodInfo, 5> kMethods = {{
-    {Method::kBeaconPlus, "beacon-plus", 0.1, 0.5, true},
-    {Method::kBeacon, "beacon", 0, 1, false},
-    {Method::kGptq, "gptq", 0.01, 0, true},
-    {Method::kGptqStar, "gptq-star", 0.01, 0, false},
-    {Method::kRtn, "rtn", 0, 0, true},
-}};
-
-const MethodInfo& InfoOf(Method method) {
-  return *std::ranges::find(kMethods, method, &MethodInfo::method);
-}
 
 bool IsValidLevels(int levels) {
   return levels == 3 ||
@@ -40,17 +18,53 @@ bool IsValidLevels(int levels) {
 // False for a NaN too.
 bool Within(double value, double low, double high) { return value >= low && value <= high; }
 
+absl::Status CheckGrid(const SolverOptions& options, int64_t inputs) {
+  if (options.grid == Grid::kUniform) return absl::OkStatus();
+  const GridTraits& grid = TraitsOf(options.grid);
+  if (!TraitsOf(options.method).takes_groups) {
+    return Invalid("the method ", MethodName(options.method), " has only the uniform grid; for ",
+                   grid.name, " use beacon-plus, gptq or rtn");
+  }
+  const SolverOptions fixed = WithGrid(options, options.grid);
+  if (fixed.levels != options.levels || fixed.group_size != options.group_size ||
+      fixed.scale_type != options.scale_type) {
+    return Invalid("the grid ", grid.name, " has ", fixed.levels, " levels, groups of ",
+                   fixed.group_size, " and float16 scales; leave those options out");
+  }
+  if (grid.Span() > 0 && inputs % grid.Span() != 0) {
+    return Invalid("the grid ", grid.name, " needs a multiple of ", grid.Span(), " inputs, not ",
+                   inputs, "; choose another");
+  }
+  return absl::OkStatus();
+}
+
 }  // namespace
 
-std::string MethodName(Method method) { return InfoOf(method).name; }
+SolverOptions WithGrid(SolverOptions options, Grid grid) {
+  options.grid = grid;
+  if (const GridTraits& traits = TraitsOf(grid); traits.levels > 0) {
+    options.levels = traits.levels;
+    options.group_size = traits.group_size;
+    options.scale_type = c10::kHalf;
+  }
+  return options;
+}
+
+int64_t GroupsOf(const SolverOptions& options, int64_t inputs) {
+  return options.group_size > 0 ? inputs / options.group_size : 1;
+}
+
+std::string MethodName(Method method) { return TraitsOf(method).name; }
 
 absl::StatusOr<Method> ParseMethod(const std::string& name) {
-  for (const MethodInfo& info : kMethods) {
+  for (const MethodTraits& info : AllMethods()) {
     if (name == info.name) return info.method;
   }
-  const auto append_name = [](std::string* out, const MethodInfo& info) { out->append(info.name); };
+  const auto append_name = [](std::string* out, const MethodTraits& info) {
+    out->append(info.name);
+  };
   return Invalid("unknown method '", name, "'; use one of ",
-                 absl::StrJoin(kMethods, ", ", append_name));
+                 absl::StrJoin(AllMethods(), ", ", append_name));
 }
 
 absl::StatusOr<int> ParseBits(const std::string& bits) {
@@ -64,11 +78,11 @@ std::string BitsName(int levels) { return levels == 3 ? "1.58" : absl::StrCat(St
 int StoredBits(int levels) { return std::bit_width(static_cast<unsigned>(levels - 1)); }
 
 double DampingOf(const SolverOptions& options) {
-  return options.damping.value_or(InfoOf(options.method).damping);
+  return options.damping.value_or(TraitsOf(options.method).damping);
 }
 
 double ErrorCorrectionOf(const SolverOptions& options) {
-  return options.error_correction.value_or(InfoOf(options.method).error_correction);
+  return options.error_correction.value_or(TraitsOf(options.method).error_correction);
 }
 
 absl::Status CheckOptions(const SolverOptions& options, int64_t inputs) {
@@ -88,12 +102,13 @@ absl::Status CheckOptions(const SolverOptions& options, int64_t inputs) {
       options.scale_type != c10::kBFloat16) {
     return Invalid("scales must be float32, float16 or bfloat16");
   }
+  RETURN_IF_ERROR(CheckGrid(options, inputs));
   if (options.group_size == 0) return absl::OkStatus();
   if (options.group_size < 0 || inputs % options.group_size != 0) {
     return Invalid("the group size ", options.group_size, " does not divide the ", inputs,
                    " inputs; choose one that does");
   }
-  if (options.group_size < inputs && !InfoOf(options.method).has_groups) {
+  if (options.group_size < inputs && !TraitsOf(options.method).takes_groups) {
     return Invalid("the method ", MethodName(options.method),
                    " has one scale a channel; for groups use beacon-plus, gptq or rtn");
   }

@@ -9,6 +9,8 @@
 #include <optional>
 #include <string>
 
+#include "common/grid.h"
+
 namespace beacon {
 
 enum class Method { kBeaconPlus, kBeacon, kGptq, kGptqStar, kRtn };
@@ -48,7 +50,15 @@ struct SolverOptions {
   c10::ScalarType scale_type = c10::kFloat;
   // Also measures round-to-nearest's error, which costs one more matrix product.
   bool compare_to_rtn = false;
+  // Set it with WithGrid: most grids fix `levels`, `group_size` and `scale_type`. The two options
+  // on zero points apply to the uniform grid alone.
+  Grid grid = Grid::kUniform;
 };
+
+// The same options in another grid, with the fields that it fixes filled in.
+SolverOptions WithGrid(SolverOptions options, Grid grid);
+// The groups of a channel with this many inputs.
+int64_t GroupsOf(const SolverOptions& options, int64_t inputs);
 
 // Unless set: 0.1 for beacon-plus, 0.01 for gptq and gptq-star, none otherwise.
 double DampingOf(const SolverOptions& options);

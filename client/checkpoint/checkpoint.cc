@@ -119,6 +119,13 @@ absl::StatusOr<Checkpoint> Checkpoint::FromFiles(Json config, const std::vector<
   return checkpoint;
 }
 
+Checkpoint Checkpoint::FromConfig(Json config, fs::path folder) {
+  Checkpoint checkpoint;
+  checkpoint.config_ = std::move(config);
+  checkpoint.folder_ = std::move(folder);
+  return checkpoint;
+}
+
 std::vector<fs::path> Checkpoint::files() const {
   std::vector<fs::path> paths;
   paths.reserve(shards_.size());
@@ -127,19 +134,35 @@ std::vector<fs::path> Checkpoint::files() const {
 }
 
 absl::StatusOr<at::Tensor> Checkpoint::Read(const std::string& name) const {
+  if (const auto made = readers_.find(name); made != readers_.end()) {
+    return CatchExceptions(made->second);
+  }
   const auto found = shard_of_.find(name);
   if (found == shard_of_.end()) {
     return absl::NotFoundError(absl::StrCat(folder_.string(), " has no tensor ", name));
   }
-  if (values_.contains(name)) return values_.at(name).clone();
   return shards_[found->second].Read(name);
 }
 
 Checkpoint Checkpoint::WithValues(TensorMap values) const {
   Checkpoint view = *this;
-  values.merge(view.values_);
-  view.values_ = std::move(values);
+  for (auto& [name, value] : values) {
+    view.readers_[name] = [held = std::move(value)] { return held.clone(); };
+  }
   return view;
+}
+
+void Checkpoint::Define(const std::string& name, c10::ScalarType dtype, std::vector<int64_t> shape,
+                        Reader reader) {
+  const int64_t bytes = c10::multiply_integers(shape) * c10::elementSize(dtype);
+  tensors_[name] = {.dtype = dtype, .shape = std::move(shape), .bytes = bytes};
+  readers_[name] = std::move(reader);
+}
+
+void Checkpoint::Hide(const std::string& name) {
+  tensors_.erase(name);
+  shard_of_.erase(name);
+  readers_.erase(name);
 }
 
 bool Checkpoint::IsQuantized() const {

@@ -6,6 +6,7 @@
 
 #include <cstddef>
 #include <filesystem>
+#include <functional>
 #include <map>
 #include <string>
 #include <vector>
@@ -26,6 +27,9 @@ class Checkpoint {
   static absl::StatusOr<Checkpoint> FromFiles(Json config,
                                               const std::vector<std::filesystem::path>& files);
 
+  // With no tensors yet: Define gives it them.
+  static Checkpoint FromConfig(Json config, std::filesystem::path folder);
+
   const std::filesystem::path& folder() const { return folder_; }
   const Json& config() const { return config_; }
   // The safetensors files, with no link resolved.
@@ -38,6 +42,15 @@ class Checkpoint {
 
   // A view in which these stand for the stored tensors of the same names, types and shapes.
   Checkpoint WithValues(TensorMap values) const;
+
+  // A tensor that is made each time it is read, from any thread, in the type and shape given. It
+  // replaces any of that name. A reader that needs other tensors holds its own copy of the
+  // checkpoint, from before the change.
+  using Reader = std::function<absl::StatusOr<at::Tensor>()>;
+  void Define(const std::string& name, c10::ScalarType dtype, std::vector<int64_t> shape,
+              Reader reader);
+  void Hide(const std::string& name);
+  void set_config(Json config) { config_ = std::move(config); }
 
   // By any tool: the config has a quantization_config, or some module is packed.
   bool IsQuantized() const;
@@ -55,7 +68,7 @@ class Checkpoint {
   std::vector<SafetensorsFile> shards_;
   std::map<std::string, TensorInfo> tensors_;
   std::map<std::string, size_t> shard_of_;
-  TensorMap values_;
+  std::map<std::string, Reader> readers_;
 };
 
 }  // namespace beacon

@@ -26,6 +26,7 @@ class LayerBuilder {
  public:
   LayerBuilder(const std::shared_ptr<const Decoder>& decoder, size_t index)
       : decoder_(decoder),
+        index_(index),
         window_(decoder->windows[index]),
         block_{.name = absl::StrCat("model.layers.", index)} {}
 
@@ -42,18 +43,19 @@ class LayerBuilder {
     };
     block_.steps = {
         AttentionStep(),
-        {{LinearOf("self_attn.o_proj", d.width, d.heads * d.head_size, d.attention_output_bias)},
+        {{LinearOf(Role::kAttentionOutput, "self_attn.o_proj", d.width, d.heads * d.head_size,
+                   d.attention_output_bias)},
          [=](const Weights& weights, const at::Tensor& residual, const Outputs& outputs) {
            const at::Tensor x = residual + after_attention(weights, outputs[0]);
            return Activations{x, before_mlp(weights, x)};
          }},
-        {{LinearOf("mlp.gate_proj", d.mlp_width, d.width, d.mlp_bias),
-          LinearOf("mlp.up_proj", d.mlp_width, d.width, d.mlp_bias)},
+        {{LinearOf(Role::kGate, "mlp.gate_proj", d.mlp_width, d.width, d.mlp_bias),
+          LinearOf(Role::kUp, "mlp.up_proj", d.mlp_width, d.width, d.mlp_bias)},
          [gate = d.nonlinearity](const Weights&, const at::Tensor& residual,
                                  const Outputs& outputs) {
            return Activations{residual, gate(outputs[0]).mul_(outputs[1])};
          }},
-        {{LinearOf("mlp.down_proj", d.width, d.mlp_width, d.mlp_bias)},
+        {{LinearOf(Role::kDown, "mlp.down_proj", d.width, d.mlp_width, d.mlp_bias)},
          [=](const Weights& weights, const at::Tensor& residual, const Outputs& outputs) {
            return Activations{residual + after_mlp(weights, outputs[0])};
          }},
@@ -67,8 +69,9 @@ class LayerBuilder {
                    size);
   }
 
-  Linear LinearOf(const char* name, int64_t channels, int64_t inputs, bool has_bias) {
-    return AddLinear(block_, {block_.name + "." + name, channels, inputs, has_bias});
+  Linear LinearOf(Role role, const char* name, int64_t channels, int64_t inputs, bool has_bias) {
+    return AddLinear(block_,
+                     {block_.name + "." + name, channels, inputs, has_bias, "", role, index_});
   }
 
   Step AttentionStep() {
@@ -78,9 +81,11 @@ class LayerBuilder {
     const AttentionOptions options{.scale = d.attention_scale, .causal = true, .window = window_};
     Step step;
     step.layers = {
-        LinearOf("self_attn.q_proj", d.heads * d.head_size, d.width, d.qkv_bias),
-        LinearOf("self_attn.k_proj", d.key_value_heads * d.head_size, d.width, d.qkv_bias),
-        LinearOf("self_attn.v_proj", d.key_value_heads * d.head_size, d.width, d.qkv_bias)};
+        LinearOf(Role::kQuery, "self_attn.q_proj", d.heads * d.head_size, d.width, d.qkv_bias),
+        LinearOf(Role::kKey, "self_attn.k_proj", d.key_value_heads * d.head_size, d.width,
+                 d.qkv_bias),
+        LinearOf(Role::kValue, "self_attn.v_proj", d.key_value_heads * d.head_size, d.width,
+                 d.qkv_bias)};
     step.finish = [=, decoder = decoder_](const Weights& weights, const at::Tensor& residual,
                                           const Outputs& qkv) {
       const bool own_rope = options.window > 0 && decoder->window_rope;
@@ -95,6 +100,7 @@ class LayerBuilder {
   }
 
   std::shared_ptr<const Decoder> decoder_;
+  int64_t index_;
   int64_t window_;
   Block block_;
 };
@@ -106,7 +112,10 @@ Block HeadBlock(const Decoder& decoder, const Checkpoint& checkpoint) {
   block.start = [norm](const Weights& weights, const at::Tensor& x) {
     return Activations{.input = norm(weights, x)};
   };
-  Linear head{block.name, decoder.vocabulary, decoder.width};
+  Linear head{.name = block.name,
+              .channels = decoder.vocabulary,
+              .inputs = decoder.width,
+              .role = Role::kHead};
   // As in transformers, a head that the file holds wins over the config's tying.
   if (decoder.tied_head && !checkpoint.Has(head.WeightName()) && !checkpoint.IsPacked(head.name)) {
     head.tied_to = kEmbeddings;

@@ -20,6 +20,22 @@ struct Decoder;
 // always [C, N] here, even where the file holds a convolution's kernel.
 using Weights = std::map<std::string, at::Tensor>;
 
+// What a layer does, whatever its family calls it. Formats choose types by it.
+enum class Role {
+  kOther,
+  kEmbedding,
+  kQuery,
+  kKey,
+  kValue,
+  kQueryKeyValue,  // The three in one matrix.
+  kAttentionOutput,
+  kGate,
+  kUp,
+  kGateUp,  // The two in one matrix.
+  kDown,
+  kHead,
+};
+
 // A layer that can be quantized: the tensors `name`.weight and perhaps `name`.bias.
 struct Linear {
   std::string name;
@@ -28,6 +44,9 @@ struct Linear {
   bool has_bias = false;
   // The tensor that holds the weight, where that is not `name`.weight: a head tied to embeddings.
   std::string tied_to;
+  Role role = Role::kOther;
+  int64_t block = -1;   // Among the transformer's blocks, from 0; -1 outside them.
+  int64_t expert = -1;  // Among its block's routed experts; -1 if it belongs to none.
 
   std::string WeightName() const { return tied_to.empty() ? name + ".weight" : tied_to; }
   std::string BiasName() const { return name + ".bias"; }

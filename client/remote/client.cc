@@ -27,6 +27,11 @@ absl::StatusOr<ServerInfo> AskInfo(v1::Quantizer::Stub& stub, grpc::ClientContex
     info.devices.push_back({Printable(device.name()), device.workers(),
                             device.memory_budget_bytes(), device.healthy()});
   }
+  for (const int number : response.grids()) {
+    if (const auto grid = DecodeGrid(static_cast<v1::Grid>(number))) info.grids.push_back(*grid);
+  }
+  // Release 0.1 lists none.
+  if (info.grids.empty()) info.grids = {Grid::kUniform};
   return info;
 }
 

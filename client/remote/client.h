@@ -66,6 +66,7 @@ struct ServerInfo {
   int64_t max_channels = 0;
   int64_t max_inputs = 0;
   int64_t max_queued_jobs = 0;
+  std::vector<Grid> grids;  // Those that both the server and this client know.
 };
 
 struct JobInfo {

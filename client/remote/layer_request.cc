@@ -16,6 +16,7 @@
 #include "common/status.h"
 #include "common/wire/chunks.h"
 #include "common/wire/header.h"
+#include "common/wire/options.h"
 #include "common/wire/status.h"
 
 namespace beacon {
@@ -182,8 +183,8 @@ class LayerRequest {
 
     Attempt attempt;
     attempt.status = CatchExceptions([&] { return Converse(*stream, ranges, attempt.accepted); });
-    attempt.final = !attempt.status.ok();
-    if (attempt.final) context.TryCancel();
+    attempt.final = !attempt.status.ok() && !absl::IsUnavailable(attempt.status);
+    if (!attempt.status.ok()) context.TryCancel();
     attempt.status.Update(FromGrpc(stream->Finish()));
     if (attempt.status.ok() && std::ranges::any_of(ranges, [&](ChannelRange range) {
           return !collector_.Missing(range).empty();
@@ -193,7 +194,8 @@ class LayerRequest {
     return attempt;
   }
 
-  // Fails only for faults on our side. Why a stream broke is for Finish to say.
+  // Fails only for faults on our side, and with UNAVAILABLE for a replica that is too old for the
+  // job. Why a stream broke is for Finish to say.
   absl::Status Converse(Stream& stream, const std::vector<ChannelRange>& ranges, bool& accepted) {
     v1::QuantizeLayerRequest request;
     *request.mutable_header() = EncodeHeader(job_);
@@ -205,6 +207,11 @@ class LayerRequest {
     stream.Write(request);
     for (v1::QuantizeLayerResponse response; stream.Read(&response);) {
       if (response.has_accepted() && !std::exchange(accepted, true)) {
+        if (response.accepted().grid() != EncodeGrid(job_.options.grid)) {
+          return absl::UnavailableError(absl::StrCat("the server does not know the grid ",
+                                                     TraitsOf(job_.options.grid).name,
+                                                     "; upgrade it"));
+        }
         const auto send = [&](const v1::QuantizeLayerRequest& chunk) {
           return stream.Write(chunk);
         };

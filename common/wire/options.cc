@@ -47,6 +47,13 @@ std::optional<c10::ScalarType> DecodeType(v1::DataType type) { return Decode(kTy
 v1::Method EncodeMethod(Method method) { return Encode(kMethods, method); }
 std::optional<Method> DecodeMethod(v1::Method method) { return Decode(kMethods, method); }
 
+// The two enums have the same numbers.
+static_assert(static_cast<int>(Grid::kTq20) == v1::Grid_MAX);
+v1::Grid EncodeGrid(Grid grid) { return static_cast<v1::Grid>(grid); }
+std::optional<Grid> DecodeGrid(v1::Grid grid) {
+  return v1::Grid_IsValid(grid) ? std::optional(static_cast<Grid>(grid)) : std::nullopt;
+}
+
 std::string JobStateName(v1::JobState state) {
   switch (state) {
     case v1::JOB_STATE_QUEUED:
@@ -74,17 +81,24 @@ v1::SolverOptions EncodeOptions(const SolverOptions& options) {
   message.set_centred_zero_point(options.centred_zero_point);
   message.set_scale_type(EncodeType(options.scale_type));
   message.set_compare_to_rtn(options.compare_to_rtn);
+  message.set_grid(EncodeGrid(options.grid));
   return message;
 }
 
 absl::StatusOr<SolverOptions> DecodeOptions(const v1::SolverOptions& message) {
-  SolverOptions options;
+  if (const auto& unknown = message.GetReflection()->GetUnknownFields(message); !unknown.empty()) {
+    return Invalid("unknown option, with the field number ", unknown.field(0).number(),
+                   "; is the server older?");
+  }
+  const std::optional<Grid> grid = DecodeGrid(message.grid());
+  if (!grid) return Invalid("unknown grid ", message.grid(), "; is the server older?");
+  SolverOptions options = WithGrid({.levels = 0}, *grid);
   const std::optional<Method> method = DecodeMethod(message.method());
   if (!method) return Invalid("unknown method ", message.method(), "; is the server older?");
   options.method = *method;
-  options.levels = message.levels();
+  if (message.levels() != 0) options.levels = message.levels();
   if (message.has_loops()) options.loops = message.loops();
-  options.group_size = message.group_size();
+  if (message.group_size() != 0) options.group_size = message.group_size();
   if (message.has_damping()) options.damping = message.damping();
   if (message.has_error_correction()) options.error_correction = message.error_correction();
   options.zero_point_in_range = message.zero_point_in_range();

@@ -18,11 +18,14 @@ std::optional<c10::ScalarType> DecodeType(v1::DataType type);
 v1::Method EncodeMethod(Method method);
 std::optional<Method> DecodeMethod(v1::Method method);
 
+v1::Grid EncodeGrid(Grid grid);
+std::optional<Grid> DecodeGrid(v1::Grid grid);
+
 // "queued", "uploading", "preparing", "solving" or "unknown".
 std::string JobStateName(v1::JobState state);
 
 v1::SolverOptions EncodeOptions(const SolverOptions& options);
-// Refuses unknown enum values. The numbers are left to CheckOptions.
+// Refuses unknown fields and enum values. The numbers are left to CheckOptions.
 absl::StatusOr<SolverOptions> DecodeOptions(const v1::SolverOptions& message);
 
 }  // namespace beacon

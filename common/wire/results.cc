@@ -14,10 +14,6 @@ namespace {
 
 constexpr size_t kMaxWarningBytes = 2000;
 
-int64_t Groups(const JobLayout& layout) {
-  return layout.options.group_size > 0 ? layout.inputs / layout.options.group_size : 1;
-}
-
 std::string BytesOf(const at::Tensor& tensor) {
   if (!tensor.defined()) return {};
   const at::Tensor dense = tensor.contiguous();
@@ -27,14 +23,16 @@ std::string BytesOf(const at::Tensor& tensor) {
 }  // namespace
 
 int64_t ResultBytesPerChannel(const JobLayout& layout) {
-  return layout.inputs + 8 * Groups(layout) + 8;
+  const GridTraits& grid = TraitsOf(layout.options.grid);
+  const int64_t groups = GroupsOf(layout.options, layout.inputs);
+  const int64_t blocks = grid.block_size > 0 ? layout.inputs / grid.block_size : 0;
+  const int64_t floats = (grid.has_offsets ? 2 : 1) * (groups + blocks) + 2;
+  return layout.inputs + 4 * groups + 4 * floats;
 }
 
 ChannelResults AllocateResults(const JobLayout& layout) {
   const int64_t channels = layout.channels;
-  return {{at::empty({channels, layout.inputs}, at::kByte),
-           at::empty({channels, Groups(layout)}, at::kFloat),
-           at::empty({channels, Groups(layout)}, at::kInt)},
+  return {QuantizedWeight::Empty(channels, layout.inputs, layout.options),
           at::empty({channels}, at::kFloat),
           layout.options.compare_to_rtn ? at::empty({channels}, at::kFloat) : at::Tensor()};
 }
@@ -46,6 +44,9 @@ v1::ChannelResults EncodeResults(int64_t first, const ChannelResults& results) {
   message.set_codes(BytesOf(results.weight.codes));
   message.set_scales(BytesOf(results.weight.scales));
   message.set_zero_points(BytesOf(results.weight.zero_points));
+  message.set_offsets(BytesOf(results.weight.offsets));
+  message.set_block_scales(BytesOf(results.weight.block_scales));
+  message.set_block_offsets(BytesOf(results.weight.block_offsets));
   message.set_errors(BytesOf(results.errors));
   message.set_rtn_errors(BytesOf(results.rtn_errors));
   return message;
@@ -62,6 +63,9 @@ absl::Status DecodeResults(const v1::ChannelResults& message, const ChannelResul
   for (const auto& [bytes, tensor] : {std::pair{&message.codes(), &all.weight.codes},
                                       {&message.scales(), &all.weight.scales},
                                       {&message.zero_points(), &all.weight.zero_points},
+                                      {&message.offsets(), &all.weight.offsets},
+                                      {&message.block_scales(), &all.weight.block_scales},
+                                      {&message.block_offsets(), &all.weight.block_offsets},
                                       {&message.errors(), &all.errors},
                                       {&message.rtn_errors(), &all.rtn_errors}}) {
     if (!tensor->defined()) continue;

@@ -8,6 +8,7 @@
 
 #include "common/status.h"
 #include "common/wire/chunks.h"
+#include "common/wire/options.h"
 #include "common/wire/results.h"
 #include "common/wire/status.h"
 
@@ -77,6 +78,7 @@ absl::Status LayerCall::Serve() {
   v1::QuantizeLayerResponse response;
   response.mutable_accepted()->set_job_id(record_.id);
   response.mutable_accepted()->set_reserved_bytes(bytes);
+  response.mutable_accepted()->set_grid(EncodeGrid(layout.options.grid));
   RETURN_IF_ERROR(Send(response));
   ASSIGN_OR_RETURN(LayerJob job, ReadTensors(layout));
 

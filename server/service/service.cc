@@ -3,6 +3,7 @@
 #include <absl/time/clock.h>
 #include <grpcpp/resource_quota.h>
 
+#include "common/method.h"
 #include "common/runtime.h"
 #include "common/wire/chunks.h"
 #include "common/wire/header.h"
@@ -49,6 +50,11 @@ grpc::Status QuantizerService::GetServerInfo(grpc::ServerContext* context,
   response->set_max_channels(kMaxChannels);
   response->set_max_inputs(kMaxInputs);
   response->set_max_queued_jobs(backend_.admission.max_queued());
+  for (const GridTraits& traits : AllGrids()) response->add_grids(EncodeGrid(traits.grid));
+  for (const MethodTraits& traits : AllMethods())
+    response->add_methods(EncodeMethod(traits.method));
+  const google::protobuf::Descriptor& options = *v1::SolverOptions::descriptor();
+  for (int i = 0; i < options.field_count(); ++i) response->add_options(options.field(i)->name());
   for (const DeviceState& state : backend_.workers.Devices()) {
     v1::Device& device = *response->add_devices();
     device.set_name(state.spec.device.str());
