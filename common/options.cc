@@ -10,6 +10,10 @@
 namespace beacon {
 namespace {
 
+// The search for a group's grid costs the square of its size.
+constexpr int64_t kLeastTypedGroup = 16;
+constexpr int64_t kMostTypedGroup = 256;
+
 bool IsValidLevels(int levels) {
   return levels == 3 ||
          (levels >= 4 && levels <= 256 && std::has_single_bit(static_cast<unsigned>(levels)));
@@ -30,6 +34,10 @@ absl::Status CheckGrid(const SolverOptions& options, int64_t inputs) {
       fixed.scale_type != options.scale_type) {
     return Invalid("the grid ", grid.name, " has ", fixed.levels, " levels, groups of ",
                    fixed.group_size, " and float16 scales; leave those options out");
+  }
+  if (options.group_size < kLeastTypedGroup || options.group_size > kMostTypedGroup) {
+    return Invalid("the grid ", grid.name, " needs a group size from ", kLeastTypedGroup, " to ",
+                   kMostTypedGroup, ", not ", options.group_size);
   }
   if (grid.Span() > 0 && inputs % grid.Span() != 0) {
     return Invalid("the grid ", grid.name, " needs a multiple of ", grid.Span(), " inputs, not ",

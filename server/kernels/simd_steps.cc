@@ -49,8 +49,9 @@ struct VectorLanes {
 #undef BEACON_BODY
 #define BEACON_BODY HWY_INLINE
 #include "server/kernels/grid_steps-inl.h"
-// The next file uses the one above.
+// Each of the next files uses those above it.
 #include "server/kernels/block_steps-inl.h"
+#include "server/kernels/typed_steps-inl.h"
 
 struct Runner {
   // By value: the compiler then knows that no store changes the step.

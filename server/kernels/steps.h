@@ -176,8 +176,66 @@ struct GroupStep {
   int levels;
 };
 
+inline constexpr int kTableSize = 16;
+// The grids of a tile, of any type but the uniform one. Each matrix has a row for each group.
+struct TypedGrids {
+  Matrix scales;
+  Matrix offsets;
+  // A scale or an offset is its quantum times a whole number, from `least_multiple` to
+  // `most_multiple`, and has lost its last log2(`splitter`) bits if that is not 0.
+  Matrix scale_quanta;
+  Matrix offset_quanta;
+  const int64_t* group_of_row;
+  float least_multiple;
+  float most_multiple;
+  float splitter;
+  // A code stands for a whole number from `low` to `high`: any, or one of the table's.
+  float low;
+  float high;
+  bool has_offsets;
+  bool has_table;
+  float table[kTableSize];
+  float borders[kTableSize];  // Between each entry and the one before.
+};
+
+inline constexpr int kGridsAtOnce = 4;
+// Rounds a group of rows on each of many grids, and keeps the one of least loss. With a `factor` it
+// uses error feedback, within the group too. Without, a part is a group.
+struct SearchStep {
+  using Real = float;
+  Extent extent;
+  int64_t first_row;
+  int64_t group_size;
+  TypedGrids grids;
+  // The candidates' scales are evenly spaced between these factors of the one that spans the group.
+  // A placement is an offset or, in a grid without them, the sign of the scale.
+  int widths;
+  int placements;
+  float widest;
+  float narrowest;
+  Matrix target;
+  Matrix values;  // Out: what the scales multiply.
+  Matrix misses;  // Out: `target` less the decoded weights.
+  Matrix factor;  // As in FeedbackStep, like the next one.
+  const float* inverse_pivots;
+  Matrix carried;  // The earlier groups' share of D V misses. The step overwrites it.
+  Matrix errors;   // Scratch, with kGridsAtOnce rows for each row of the group.
+};
+
+// One block of a sweep at fixed scales and offsets. It updates `values` and `misses`.
+struct DescentStep {
+  using Real = float;
+  Extent extent;
+  Range block;
+  TypedGrids grids;
+  Matrix gram;
+  Matrix slopes;  // G misses, but for the share of the block's own earlier rows.
+  Matrix values;
+  Matrix misses;
+};
+
 using Step = std::variant<GridStep, RoundStep, ResidualStep, DotStep, TriangleStep, FeedbackStep,
-                          PickStep, GreedyStep, GroupStep>;
+                          PickStep, GreedyStep, GroupStep, SearchStep, DescentStep>;
 
 // What Beacon's sweeps work on. They keep `gram_codes`, `a` and `d` up to date.
 struct SweepState {

@@ -68,8 +68,9 @@ struct OneLane {
 };
 
 #include "server/kernels/grid_steps-inl.h"
-// The next file uses the one above.
+// Each of the next files uses those above it.
 #include "server/kernels/block_steps-inl.h"
+#include "server/kernels/typed_steps-inl.h"
 
 BEACON_BODY void Run(const SweepStep& s, int64_t lane) {
   const SweepState& state = s.state;

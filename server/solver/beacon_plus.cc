@@ -8,10 +8,11 @@
 
 #include <vector>
 
+#include "common/method.h"
+#include "server/solver/constants.h"
 #include "server/solver/grids.h"
 #include "server/solver/matrices.h"
 #include "server/solver/methods.h"
-#include "server/solver/tuning.h"
 
 namespace beacon::solver {
 namespace {
@@ -32,7 +33,7 @@ at::Tensor Pick(const Tile& tile, const at::Tensor& candidates, const at::Tensor
 // best.
 Solution Start(Tile& tile, const at::Tensor& pull) {
   const Problem& p = tile.problem();
-  const at::Tensor target = Target(tile);
+  const at::Tensor target = CorrectedWeights(tile);
   Grids grids = SearchGrids(tile, target);
   std::vector<at::Tensor> scales;
   scales.reserve(kScaleCandidates.size());
@@ -105,16 +106,24 @@ void MatchLength(const Tile& tile, Solution& solution) {
       p.groups > 1 ? tile.Energy(Decode(tile, solution))
                    : tile.Undamped(tile.Dot(q, solution.gram_codes), q, p.gram_damping) *
                          solution.grids.scales[0].to(at::kDouble).square();
-  const at::Tensor wanted = tile.PartOf(p.output_squares, 0);
-  const at::Tensor factors =
-      (wanted / energy).sqrt_().clamp_(1 / kLargestLengthFactor, kLargestLengthFactor);
-  solution.grids.scales.mul_(at::where((energy > 0) & (wanted > 0), factors, 1.0));
+  solution.grids.scales.mul_(LengthFactors(tile, energy));
 }
 
 }  // namespace
 
+at::Tensor LengthFactors(const Tile& tile, const at::Tensor& energy) {
+  const at::Tensor wanted = tile.PartOf(tile.problem().output_squares, 0);
+  const at::Tensor factors =
+      (wanted / energy).sqrt_().clamp_(1 / kLargestLengthFactor, kLargestLengthFactor);
+  return at::where((energy > 0) & (wanted > 0), factors, 1.0);
+}
+
 bool MatchesLength(const Problem& problem) {
-  return problem.options.method == Method::kBeaconPlus && problem.output_squares.defined();
+  return TraitsOf(problem.options.method).serves_model && problem.output_squares.defined();
+}
+
+bool IsGuarded(const Problem& problem) {
+  return TraitsOf(problem.options.method).serves_model && !MatchesLength(problem);
 }
 
 Solution SolveBeaconPlus(Tile& tile) {

@@ -11,6 +11,7 @@
 #include <utility>
 #include <vector>
 
+#include "common/method.h"
 #include "common/status.h"
 
 namespace beacon::solver {
@@ -39,6 +40,10 @@ absl::Status CheckScalesFit(const LayerJob& job, double reach) {
   const SolverOptions& options = job.options;
   const double limit = RangeOf(options.scale_type).most;
   if (reach <= limit) return absl::OkStatus();
+  if (options.grid != Grid::kUniform) {
+    return Invalid("weight holds ", reach, ", and the grid ", TraitsOf(options.grid).name,
+                   " reaches at most ", limit, "; leave this layer in float");
+  }
   const int64_t size = options.group_size > 0 ? options.group_size : job.weight.size(1);
   const at::Tensor groups = job.weight.reshape({job.weight.size(0), -1, size});
   const at::Tensor least = groups.amin(2).to(at::kDouble);
@@ -90,11 +95,12 @@ ScaleRange RangeOf(c10::ScalarType scale_type) {
 absl::Status CheckValues(const LayerJob& job) {
   RETURN_IF_ERROR(CheckOptions(job.options, job.weight.size(1)));
   const Method method = job.options.method;
-  if (!job.r.defined() && !job.gram.defined() && method != Method::kRtn) {
+  if (!job.r.defined() && !job.gram.defined() && TraitsOf(method).needs_calibration) {
     return Invalid("the method ", MethodName(method), " needs calibration; send r or gram");
   }
-  if (job.weighted_cross.defined() && method == Method::kBeacon) {
-    return Invalid("the method beacon cannot use weighted_cross; send cross in its place");
+  if (job.weighted_cross.defined() && TraitsOf(method).needs_square_cross) {
+    return Invalid("the method ", MethodName(method),
+                   " cannot use weighted_cross; send cross in its place");
   }
 
   ASSIGN_OR_RETURN(const double reach, CheckFinite("weight", job.weight, "check the checkpoint"));

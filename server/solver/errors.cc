@@ -3,7 +3,10 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/where.h>
 
+#include <limits>
+
 #include "server/solver/grids.h"
+#include "server/solver/matrices.h"
 
 namespace beacon::solver {
 
@@ -42,8 +45,26 @@ at::Tensor ErrorMeter::Measure(const Solution& solution) const {
   } else {
     error = tile_.Energy(misses);
   }
-  if (p.correction > 0) error = error + inherited_ + tile_.Dot(misses, tile_.Drift()) * 2;
+  return Relative(misses, error);
+}
+
+at::Tensor ErrorMeter::MeasureMisses(const at::Tensor& misses) const {
+  return Relative(misses, tile_.Energy(misses));
+}
+
+at::Tensor ErrorMeter::Relative(const at::Tensor& misses, at::Tensor error) const {
+  if (tile_.problem().correction > 0)
+    error = error + inherited_ + tile_.Dot(misses, tile_.Drift()) * 2;
   return at::where(output_squares_ > 0, error.clamp_min(0) / output_squares_, 0.0);
+}
+
+ChannelResults WithErrors(const Problem& problem, const QuantizedWeight& weight,
+                          const at::Tensor& errors, const at::Tensor& rtn_errors) {
+  const auto of_channels = [count = weight.codes.size(0)](const at::Tensor& of_tile) {
+    return ToChannels(of_tile.clamp_max(std::numeric_limits<float>::max()), count, at::kFloat);
+  };
+  return {weight, of_channels(errors),
+          problem.options.compare_to_rtn ? of_channels(rtn_errors) : at::Tensor()};
 }
 
 }  // namespace beacon::solver

@@ -17,12 +17,20 @@ class ErrorMeter {
 
   // float64 [T]; zero for a channel that has no output.
   at::Tensor Measure(const Solution& solution) const;
+  // The same from `misses`, the weights less the decoded ones.
+  at::Tensor MeasureMisses(const at::Tensor& misses) const;
 
  private:
+  at::Tensor Relative(const at::Tensor& misses, at::Tensor error) const;
+
   Tile& tile_;
   at::Tensor output_squares_;  // |y|^2
   at::Tensor inherited_;       // |X~ w - y|^2, with error correction.
 };
+
+// Adds the errors of the weight's channels, which come first among a tile's.
+ChannelResults WithErrors(const Problem& problem, const QuantizedWeight& weight,
+                          const at::Tensor& errors, const at::Tensor& rtn_errors);
 
 }  // namespace beacon::solver
 

@@ -3,8 +3,8 @@
 #include <ATen/TensorOperators.h>
 
 #include "server/solver/checks.h"
+#include "server/solver/constants.h"
 #include "server/solver/matrices.h"
-#include "server/solver/tuning.h"
 
 namespace beacon::solver {
 namespace {

@@ -4,6 +4,7 @@
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/where.h>
+#include <ATen/record_function.h>
 #include <sys/mman.h>
 
 #include <algorithm>
@@ -17,7 +18,7 @@
 #include "server/kernels/factor.h"
 #include "server/kernels/layout.h"
 #include "server/kernels/simd.h"
-#include "server/solver/tuning.h"
+#include "server/solver/constants.h"
 
 namespace beacon::solver {
 namespace {
@@ -59,6 +60,15 @@ kernels::Matrix View(const at::Tensor& tensor) {
   return {tensor.data_ptr<float>(), tensor.size(0), tensor.size(1), tensor.stride(0)};
 }
 
+at::Tensor ToHost(const at::Tensor& tensor) {
+  RECORD_USER_SCOPE("beacon::to_host");
+  return tensor.cpu();
+}
+
+at::Tensor ToChannels(const at::Tensor& of_tile, int64_t count, c10::ScalarType type) {
+  return ToHost(of_tile.narrow(-1, 0, count).t().to(type).contiguous());
+}
+
 at::Tensor Allocate(int64_t rows, int64_t columns) {
   constexpr size_t kHugePage = size_t{2} << 20;
   at::Tensor tensor = at::empty({rows, columns}, at::kFloat);
@@ -80,7 +90,8 @@ at::Tensor Arrange(const at::Tensor& square, const at::Tensor& order, float fact
 }
 
 at::Tensor DampingTerms(const at::Tensor& diagonal, int64_t live_inputs, double strength) {
-  const double median = diagonal[live_inputs / 2].item<double>();
+  const double median =
+      std::get<0>(diagonal.kthvalue(diagonal.size(0) - live_inputs / 2)).item<double>();
   return at::where(diagonal > 0, (diagonal + kDampingFloor * median) * strength, 0.0);
 }
 

@@ -17,6 +17,11 @@ namespace beacon::solver {
 // A float32 tensor of two dimensions whose rows are contiguous; empty for an undefined one.
 kernels::Matrix View(const at::Tensor& tensor);
 
+// On a GPU this waits for the worker's own stream, while other workers' tiles run on.
+at::Tensor ToHost(const at::Tensor& tensor);
+// The first `count` channels of a tile's numbers, on the CPU, with a row for each channel.
+at::Tensor ToChannels(const at::Tensor& of_tile, int64_t count, c10::ScalarType type);
+
 // Uninitialised float32 on the CPU, in huge pages where the system has them.
 at::Tensor Allocate(int64_t rows, int64_t columns);
 

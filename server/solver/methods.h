@@ -25,6 +25,12 @@ Solution SolveGptqStar(Tile& tile);
 
 // Whether beacon-plus sets each channel's length to the float model's, at a cost in layer error.
 bool MatchesLength(const Problem& problem);
+// Otherwise it promises that no channel is worse than by rounding to nearest.
+bool IsGuarded(const Problem& problem);
+
+// Any method that takes groups, in a grid other than the uniform one, for the first `count`
+// channels.
+ChannelResults SolveTypedTile(Tile& tile, int64_t count);
 
 // The parts that methods share.
 
@@ -32,8 +38,11 @@ bool MatchesLength(const Problem& problem);
 // least squares.
 void Sweep(const Tile& tile, const at::Tensor& pull, Solution& solution);
 
+// What brings outputs of this squared length to the float model's: float64 [T].
+at::Tensor LengthFactors(const Tile& tile, const at::Tensor& energy);
+
 // w* = G^-1 K w: the float weights that would do best on the partly quantized model's inputs.
-at::Tensor Target(Tile& tile);
+at::Tensor CorrectedWeights(Tile& tile);
 
 // Rounding with error feedback, for K candidates at once: `grids.scales` and every result hold K
 // tiles side by side.

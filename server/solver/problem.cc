@@ -12,11 +12,12 @@
 #include <cmath>
 #include <utility>
 
+#include "common/method.h"
 #include "common/status.h"
 #include "server/kernels/simd.h"
 #include "server/solver/checks.h"
+#include "server/solver/constants.h"
 #include "server/solver/matrices.h"
-#include "server/solver/tuning.h"
 
 namespace beacon::solver {
 namespace {
@@ -37,6 +38,15 @@ double MultiplyFactors(LayerJob& job, bool corrected) {
   if (corrected && job.l.defined()) job.cross = at::mm(r.t(), job.l.to(at::kFloat) * factor);
   job.l.reset();
   return factor * factor;
+}
+
+at::Tensor OrderByEnergy(const at::Tensor& energies, const Problem& p) {
+  const auto descending = [](const at::Tensor& x) { return x.argsort(/*stable=*/true, -1, true); };
+  if (p.options.grid == Grid::kUniform) return descending(energies);
+  const at::Tensor by_group = energies.view({p.groups, -1});
+  const at::Tensor groups = descending(by_group.sum(1));
+  const at::Tensor firsts = groups.unsqueeze(1) * by_group.size(1);
+  return (descending(by_group).index_select(0, groups) + firsts).flatten();
 }
 
 void SetOrder(const at::Tensor& order, Problem& p) {
@@ -63,16 +73,16 @@ void SetCalibration(LayerJob& job, Problem& p) {
   factor *= normaliser;
   energies = energies * normaliser;
   p.live_inputs = (energies > kDeadEnergy).sum().item<int64_t>();
-  SetOrder(energies.argsort(/*stable=*/true, 0, /*descending=*/true), p);
+  SetOrder(OrderByEnergy(energies, p), p);
 
-  const int64_t dead = p.inputs - p.live_inputs;
+  p.dead_rows = (energies.index_select(0, p.input_of_row) <= kDeadEnergy).nonzero().flatten();
   p.gram = Arrange(std::exchange(job.gram, {}), p.input_of_row, normaliser);
-  for (const int axis : {0, 1}) p.gram.narrow(axis, p.live_inputs, dead).zero_();
+  for (const int axis : {0, 1}) p.gram.index_fill_(axis, p.dead_rows, 0);
   if (p.correction == 0) return;
 
   if (job.cross.defined()) {
     p.cross = Arrange(std::exchange(job.cross, {}), p.input_of_row, normaliser);
-    p.cross.narrow(0, p.live_inputs, dead).zero_();
+    p.cross.index_fill_(0, p.dead_rows, 0);
   }
   const at::Tensor inverse_units = p.units.to(at::kDouble).reciprocal();
   if (!p.cross.defined()) {
@@ -105,8 +115,9 @@ void SetSweepMatrices(double damping, Problem& p) {
     p.gram_damping = DampingTerms(p.gram.diagonal(), p.live_inputs, damping);
     p.gram.diagonal().add_(p.gram_damping);
   }
-  if (p.groups > 1) p.gram_by_input = Arrange(p.gram, p.row_of_input, 1);
-  if (p.options.method != Method::kBeacon || p.correction == 0) return;
+  if (p.groups > 1 && p.options.grid == Grid::kUniform)
+    p.gram_by_input = Arrange(p.gram, p.row_of_input, 1);
+  if (!TraitsOf(p.options.method).needs_square_cross || p.correction == 0) return;
   p.blend = p.cross;
   if (p.correction < 1 || damping > 0) {
     p.blend = p.gram.lerp(p.cross, p.correction);
@@ -128,15 +139,15 @@ kernels::Range EvenRows(const float* energies, int64_t inputs) {
 }
 
 absl::Status SetFactors(Problem& p, LayerNotes& notes, const std::stop_token& stop) {
-  const Method method = p.options.method;
+  const MethodTraits& method = TraitsOf(p.options.method);
   const double asked = DampingOf(p.options);
   if (p.correction > 0 && !p.output_squares.defined()) {
     double strength = kLeastExtraDamping;
     ASSIGN_OR_RETURN(p.projector, Factorize(p.gram, p.live_inputs, strength, stop));
   }
-  if (method == Method::kRtn) return absl::OkStatus();
+  if (!method.needs_calibration) return absl::OkStatus();
   notes.damping = asked;
-  if (method != Method::kBeacon) {
+  if (method.feeds_back) {
     ASSIGN_OR_RETURN(p.factor, Factorize(p.gram, p.live_inputs, notes.damping, stop));
   }
   if (notes.damping > asked) {
@@ -144,9 +155,7 @@ absl::Status SetFactors(Problem& p, LayerNotes& notes, const std::stop_token& st
                                           asked, ", so ", notes.damping,
                                           " was used; more calibration data would help"));
   }
-  if (method == Method::kBeacon || method == Method::kBeaconPlus) {
-    SetSweepMatrices(notes.damping, p);
-  }
+  if (method.sweeps) SetSweepMatrices(notes.damping, p);
   return absl::OkStatus();
 }
 
@@ -156,9 +165,9 @@ Problem Problem::To(c10::Device device) const {
   Problem p = *this;
   const bool blend_is_cross = blend.is_same(cross);
   for (at::Tensor* tensor :
-       {&p.input_of_row, &p.row_of_input, &p.group_of_row, &p.weight, &p.weighted_cross, &p.units,
-        &p.cross_factors, &p.is_constant, &p.output_squares, &p.gram, &p.gram_damping, &p.diagonal,
-        &p.gram_by_input, &p.cross, &p.blend_transposed}) {
+       {&p.input_of_row, &p.row_of_input, &p.group_of_row, &p.dead_rows, &p.weight,
+        &p.weighted_cross, &p.units, &p.cross_factors, &p.is_constant, &p.output_squares, &p.gram,
+        &p.gram_damping, &p.diagonal, &p.gram_by_input, &p.cross, &p.blend_transposed}) {
     if (tensor->defined()) *tensor = tensor->to(device);
   }
   if (blend.defined()) p.blend = blend_is_cross ? p.cross : blend.to(device);
@@ -175,7 +184,7 @@ absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::
   Problem p;
   p.options = job.options;
   p.inputs = p.live_inputs = job.weight.size(1);
-  if (job.options.group_size > 0) p.groups = p.inputs / job.options.group_size;
+  p.groups = GroupsOf(job.options, p.inputs);
   SetChannels(job.weight, p);
   p.diagonal = at::zeros({kernels::PaddedStride(p.inputs)}, at::kFloat);
   if (!job.r.defined() && !job.gram.defined()) {
@@ -198,7 +207,9 @@ absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::
   if (p.correction > 0) RETURN_IF_ERROR(CheckCrossScale(p));
   RETURN_IF_ERROR(SetFactors(p, notes, stop));
   p.diagonal.narrow(0, 0, p.inputs).copy_(p.gram.diagonal());
-  p.even_rows = EvenRows(p.diagonal.const_data_ptr<float>(), p.inputs);
+  if (p.options.grid == Grid::kUniform) {
+    p.even_rows = EvenRows(p.diagonal.const_data_ptr<float>(), p.inputs);
+  }
   return p;
 }
 

@@ -21,9 +21,11 @@ struct Factorization {
 
 // What all tiles of a job share. Tensors that the method does not need are undefined.
 //
-// "Rows" are the inputs by decreasing G_tt, so dead inputs come last. Every vector and matrix over
-// the inputs is in that order unless it says otherwise. The calibration is divided by a power of
-// two, and so is each channel, which keeps float32 in range and changes no code.
+// "Rows" are the inputs by decreasing G_tt, so dead inputs come last. In a typed grid each
+// group's inputs stay together, and it is the groups, and the inputs in each, that decrease. Every
+// vector and matrix over the inputs is in that order unless it says otherwise. The calibration is
+// divided by a power of two, and so is each channel, which keeps float32 in range and changes no
+// code.
 struct Problem {
   SolverOptions options;
   int64_t inputs = 0;
@@ -37,6 +39,7 @@ struct Problem {
   at::Tensor input_of_row;  // int64 [N]
   at::Tensor row_of_input;  // int64 [N]
   at::Tensor group_of_row;  // int64 [N]
+  at::Tensor dead_rows;     // int64
 
   // As sent, with the inputs in their own order.
   at::Tensor weight;

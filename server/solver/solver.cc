@@ -6,7 +6,7 @@
 #include "server/kernels/threads.h"
 #include "server/solver/backend.h"
 #include "server/solver/problem.h"
-#include "server/solver/solve.h"
+#include "server/solver/solve_tile.h"
 
 namespace beacon {
 namespace {

@@ -52,7 +52,7 @@ const at::Tensor& Tile::Drift() {
                : Load(p.weighted_cross, p.cross_factors.slice(0, channels_.begin, channels_.end));
   drift_.sub_(GramWeights());
   if (p.gram_damping.defined()) drift_.addcmul_(weights_, p.gram_damping.unsqueeze(1));
-  drift_.slice(0, p.live_inputs).zero_();
+  drift_.index_fill_(0, p.dead_rows, 0);
   return drift_;
 }
 

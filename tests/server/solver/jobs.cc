@@ -8,7 +8,7 @@
 #include <utility>
 
 #include "server/solver/problem.h"
-#include "server/solver/solve.h"
+#include "server/solver/solve_tile.h"
 #include "server/solver/solver.h"
 
 namespace beacon::test {

@@ -9,7 +9,7 @@
 #include <string>
 
 #include "server/solver/problem.h"
-#include "server/solver/solve.h"
+#include "server/solver/solve_tile.h"
 #include "server/solver/solver.h"
 #include "tests/server/solver/jobs.h"
 

@@ -4,7 +4,7 @@
 
 #include <vector>
 
-#include "server/solver/tuning.h"
+#include "server/solver/constants.h"
 #include "tests/server/kernels/instruction_sets.h"
 #include "tests/server/solver/jobs.h"
 

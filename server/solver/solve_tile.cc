@@ -1,15 +1,14 @@
-#include "server/solver/solve.h"
+#include "server/solver/solve_tile.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/where.h>
-#include <ATen/record_function.h>
 
 #include <algorithm>
 #include <array>
-#include <limits>
 
 #include "server/solver/errors.h"
 #include "server/solver/grids.h"
+#include "server/solver/matrices.h"
 #include "server/solver/methods.h"
 #include "server/solver/tile.h"
 
@@ -45,34 +44,20 @@ at::Tensor Finish(const Tile& tile, Solution& solution) {
   return usable.all(0).logical_not_() | tile.PartOf(p.is_constant, false);
 }
 
-// On a GPU this waits for the worker's own stream, while other workers' tiles run on.
-at::Tensor ToHost(const at::Tensor& tensor) {
-  RECORD_USER_SCOPE("beacon::to_host");
-  return tensor.cpu();
-}
-
-at::Tensor Export(const at::Tensor& of_tile, int64_t count, c10::ScalarType type) {
-  return ToHost(of_tile.narrow(-1, 0, count).t().to(type).contiguous());
-}
-
-at::Tensor ExportErrors(const at::Tensor& errors, int64_t count) {
-  return Export(errors.clamp_max(std::numeric_limits<float>::max()), count, at::kFloat);
-}
-
 }  // namespace
 
 ChannelResults SolveTile(const Problem& problem, Backend& backend, kernels::Range channels) {
   const Method method = problem.options.method;
   const int64_t count = channels.size();
   Tile tile(problem, backend, channels);
+  if (problem.options.grid != Grid::kUniform) return SolveTypedTile(tile, count);
   Solution solution = std::ranges::find(kMethods, method, &MethodEntry::method)->solve(tile);
   at::Tensor use_rtn = Finish(tile, solution);
   const ErrorMeter meter(tile);
   at::Tensor errors = meter.Measure(solution);
 
   at::Tensor rtn_errors = errors;
-  // The default method promises to be no worse than rounding, unless it gives up error on purpose.
-  const bool guarded = method == Method::kBeaconPlus && !MatchesLength(problem);
+  const bool guarded = IsGuarded(problem);
   if (method != Method::kRtn && (guarded || problem.options.compare_to_rtn ||
                                  use_rtn.narrow(0, 0, count).any().item<bool>())) {
     const Solution rtn = SolveRtn(tile);
@@ -85,12 +70,11 @@ ChannelResults SolveTile(const Problem& problem, Backend& backend, kernels::Rang
   }
 
   const Grids& grids = solution.grids;
-  return {.weight = {ToHost(backend.Codes(solution.codes, grids.lows, problem.row_of_input, count)),
-                     Export(grids.scales * tile.units(), count, at::kFloat),
-                     Export(-grids.lows, count, at::kInt)},
-          .errors = ExportErrors(errors, count),
-          .rtn_errors =
-              problem.options.compare_to_rtn ? ExportErrors(rtn_errors, count) : at::Tensor()};
+  const QuantizedWeight weight{
+      ToHost(backend.Codes(solution.codes, grids.lows, problem.row_of_input, count)),
+      ToChannels(grids.scales * tile.units(), count, at::kFloat),
+      ToChannels(-grids.lows, count, at::kInt)};
+  return WithErrors(problem, weight, errors, rtn_errors);
 }
 
 }  // namespace beacon::solver

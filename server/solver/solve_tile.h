@@ -1,5 +1,5 @@
-#ifndef BEACON_SERVER_SOLVER_SOLVE_H_
-#define BEACON_SERVER_SOLVER_SOLVE_H_
+#ifndef BEACON_SERVER_SOLVER_SOLVE_TILE_H_
+#define BEACON_SERVER_SOLVER_SOLVE_TILE_H_
 
 #include "common/layer.h"
 #include "server/kernels/steps.h"
@@ -14,4 +14,4 @@ ChannelResults SolveTile(const Problem& problem, Backend& backend, kernels::Rang
 
 }  // namespace beacon::solver
 
-#endif  // BEACON_SERVER_SOLVER_SOLVE_H_
+#endif  // BEACON_SERVER_SOLVER_SOLVE_TILE_H_

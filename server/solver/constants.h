@@ -1,8 +1,8 @@
-#ifndef BEACON_SERVER_SOLVER_TUNING_H_
-#define BEACON_SERVER_SOLVER_TUNING_H_
+#ifndef BEACON_SERVER_SOLVER_CONSTANTS_H_
+#define BEACON_SERVER_SOLVER_CONSTANTS_H_
 
 // The constants that shape results. Judge a change on held-out KL, never on layer error. The
-// default damping and error correction are in common/options.cc.
+// default damping and error correction are in common/method.cc.
 
 #include <array>
 
@@ -16,6 +16,20 @@ inline constexpr std::array<float, 7> kSmallestShrink = {0.2F, 0.3F, 0.4F, 0.5F,
 
 // Error feedback runs at each of these factors of the searched scale.
 inline constexpr std::array<float, 4> kScaleCandidates = {0.9F, 1.0F, 1.1F, 1.2F};
+
+// In a typed grid, each group tries this many widths, each with both signs or at several offsets.
+inline constexpr int kWidthsWithoutOffsets = 24;
+inline constexpr int kWidthsWithOffsets = 8;
+inline constexpr int kOffsetPlacements = 8;
+// The widest leaves so many of the codes' steps unused, or this share of them if that is less.
+inline constexpr float kMostSpareSteps = 1;
+inline constexpr float kMostSpareShare = 0.15F;
+// The narrowest clips so many. A large group has rarer extremes, which matter less.
+inline constexpr int kSmallGroup = 32;
+inline constexpr float kMostClippedStepsInSmallGroups = 1.5F;
+inline constexpr float kMostClippedSteps = 3;
+// Each sweep costs a whole product there, and later ones move next to nothing.
+inline constexpr int kMostTypedSweeps = 2;
 
 // Matching a channel's length changes its scale by at most this factor, up or down.
 inline constexpr double kLargestLengthFactor = 2;
@@ -39,4 +53,4 @@ inline constexpr float kDeadEnergy = 1e-30F;
 
 }  // namespace beacon::solver
 
-#endif  // BEACON_SERVER_SOLVER_TUNING_H_
+#endif  // BEACON_SERVER_SOLVER_CONSTANTS_H_
