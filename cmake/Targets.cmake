@@ -25,7 +25,7 @@ endfunction()
 set(BEACON_TORCH_HEADERS
   <ATen/TensorOperators.h> <ATen/core/Tensor.h> <absl/status/statusor.h> <absl/strings/str_cat.h>
   <absl/strings/str_format.h> <absl/synchronization/mutex.h> <filesystem> <fstream>
-  <nlohmann/json.hpp> <stop_token> <thread>)
+  <nlohmann/json.hpp> <stop_token> <thread> ${PROJECT_SOURCE_DIR}/cmake/instantiations.h)
 set(BEACON_RPC_HEADERS
   ${BEACON_TORCH_HEADERS} <grpcpp/grpcpp.h> <google/protobuf/message.h>
   <google/protobuf/generated_message_reflection.h>)
