@@ -70,7 +70,7 @@ install(TARGETS ${BEACON_ARCHIVES} ARCHIVE DESTINATION ${private_libraries} COMP
 
 configure_package_config_file(cmake/BeaconConfig.cmake.in BeaconConfig.cmake
   INSTALL_DESTINATION lib/cmake/Beacon PATH_VARS private_libraries headers_folder)
-write_basic_package_version_file(BeaconConfigVersion.cmake COMPATIBILITY SameMinorVersion)
+write_basic_package_version_file(BeaconConfigVersion.cmake COMPATIBILITY AnyNewerVersion)
 install(FILES ${PROJECT_BINARY_DIR}/BeaconConfig.cmake
               ${PROJECT_BINARY_DIR}/BeaconConfigVersion.cmake
         DESTINATION lib/cmake/Beacon COMPONENT development)

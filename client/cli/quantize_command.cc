@@ -39,9 +39,9 @@ void PrintSummary(const Report& report, const std::filesystem::path& output) {
     rtn_error += 100 * layer.rtn_error / report.layers.size();
   }
   absl::PrintF("Quantized %d layers in %s.\n", report.layers.size(), FormatSeconds(report.seconds));
-  absl::PrintF("  Size:    %s -> %s (%.2f bits a quantized weight)\n",
+  absl::PrintF("  Size:    %s -> %s (%.2f bits per weight; %.2f in the quantized layers)\n",
                FormatBytes(report.bytes_before), FormatBytes(report.bytes_after),
-               report.bits_per_weight);
+               report.file_bits_per_weight, report.bits_per_weight);
   absl::PrintF("  Error:   %.3g%% of a layer's output on average (round-to-nearest: %.3g%%)\n",
                error, rtn_error);
   if (report.tuning.kept) {

@@ -153,6 +153,7 @@ class Reader {
     if (!tokenizer_) {
       tokenizer_ = LoadTokenizer(model_dir_);
       RETURN_IF_ERROR(tokenizer_->status());
+      corpus_.opening = (*tokenizer_)->prefix();
       for (const std::string& warning : (*tokenizer_)->warnings())
         corpus_.warnings.push_back(warning);
     }

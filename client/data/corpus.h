@@ -16,6 +16,7 @@ namespace beacon::data {
 struct Corpus {
   std::vector<int32_t> ids;
   std::vector<std::string> warnings;
+  std::vector<int32_t> opening;  // What the tokenizer put before each text: BOS, or nothing.
 };
 
 absl::StatusOr<tokenizer::Files> ReadTokenizerFiles(const std::filesystem::path& model_dir);

@@ -66,6 +66,9 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadTextSamples(const std::filesystem::
   for (const int64_t index : chosen) {
     const auto first = corpus.ids.begin() + index * summary.tokens;
     windows.insert(windows.end(), first, first + summary.tokens);
+    if (options.revision > 1 && std::ssize(corpus.opening) < summary.tokens) {
+      std::ranges::copy(corpus.opening, windows.end() - summary.tokens);
+    }
   }
   summary.fingerprint =
       XXH3_64bits_withSeed(windows.data(), windows.size() * sizeof(int32_t), summary.tokens);

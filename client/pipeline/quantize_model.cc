@@ -3,6 +3,7 @@
 #include <absl/cleanup/cleanup.h>
 #include <absl/time/clock.h>
 #include <c10/core/GradMode.h>
+#include <c10/util/accumulate.h>
 
 #include <algorithm>
 #include <limits>
@@ -21,6 +22,16 @@ namespace beacon {
 namespace {
 
 namespace fs = std::filesystem;
+
+// A tied head counts once, as embeddings.
+int64_t CountWeights(const Plan& plan) {
+  const std::optional<TiedCopy> copy = plan.FindTiedCopy();
+  int64_t weights = 0;
+  for (const auto& [name, info] : plan.source.tensors()) {
+    if (!copy || name != copy->head) weights += c10::multiply_integers(info.shape);
+  }
+  return weights;
+}
 
 // One attempt at a plan, from the first look at the data to the published output.
 class Run {
@@ -179,6 +190,7 @@ absl::Status Run::Write(const QuantizedModel& quantized) {
   report_.options = ToJson(plan_.recipe);
   report_.bytes_before = estimate_.weights_bytes_before;
   report_.bits_per_weight = estimate_.bits_per_weight;
+  report_.file_bits_per_weight = 8.0 * report_.bytes_after / CountWeights(plan_);
   report_.float_layers = plan_.layout.float_layers;
   report_.seconds = Seconds();
   RETURN_IF_ERROR(WriteFile(folder / "report.html", ToHtml(report_)));
@@ -196,12 +208,10 @@ absl::StatusOr<Report> Run::Execute() {
   report_.fingerprint = Digest(fingerprint);
   if (!replaceable.ok()) {
     // This very run may have been killed between publishing its output and clearing up.
-    const absl::StatusOr<Json> published = ReadJson(staging_.output() / "report.json");
-    if (!published.ok() || Member(*published, "fingerprint") != report_.fingerprint) {
-      return replaceable;
-    }
+    absl::StatusOr<Report> published = ReadReport(staging_.output() / "report.json");
+    if (!published.ok() || published->fingerprint != report_.fingerprint) return replaceable;
     staging_.Remove();
-    return ReportFromJson(*published);
+    return published;
   }
 
   ASSIGN_OR_RETURN(Journal journal, Journal::Open(staging_.work(), fingerprint, options_.restart));
@@ -231,11 +241,12 @@ absl::StatusOr<Report> Run::Execute() {
 
 absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model, const fs::path& model_dir,
                                                      const fs::path& data, int64_t count,
-                                                     int64_t sequence_length, bool want_labels) {
+                                                     int64_t sequence_length, bool want_labels,
+                                                     const std::string& text_column) {
   if (model.modality == Modality::kImage)
     return LoadImageSamples(data, model_dir, {count, want_labels});
   RETURN_IF_ERROR(CheckSequenceLength(model, sequence_length));
-  return LoadTextSamples(data, model_dir, {count, sequence_length, model.classes});
+  return LoadTextSamples(data, model_dir, {count, sequence_length, model.classes, text_column});
 }
 
 absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,

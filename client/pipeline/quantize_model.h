@@ -9,6 +9,7 @@
 #include <memory>
 #include <stop_token>
 #include <string>
+#include <vector>
 
 #include "client/data/samples.h"
 #include "client/pipeline/plan.h"
@@ -17,8 +18,10 @@
 
 namespace beacon {
 
+class Ranks;
+
 struct Progress {
-  std::string phase;    // "quantizing" or "tuning"
+  std::string phase;    // "sampling", "quantizing", "tuning" or "checking"
   std::string detail;   // The block being worked on.
   double fraction = 0;  // Of the phase. A resumed run starts above 0.
   int64_t layers_done = 0;
@@ -26,6 +29,7 @@ struct Progress {
 };
 
 struct RunOptions {
+  // Text or images. If it is empty, a language model samples its own text, and `rtn` uses none.
   std::filesystem::path calibration;
   std::filesystem::path output;
   bool overwrite = false;  // Replaces a model at `output`, once the new one is whole.
@@ -40,6 +44,15 @@ struct RunOptions {
   std::function<void(const Progress&)> on_progress;
   std::function<void(const std::string&)> on_message;
   std::stop_token stop;
+
+  // Further sources beside `calibration`. Each gives an equal share of the samples.
+  std::vector<std::filesystem::path> more_calibration;
+  std::string text_column;  // As in TextOptions.
+  // Ends the run by measuring the KL from the float model on samples that it has not used.
+  bool held_out_check = true;
+
+  int64_t device_budget_bytes = 0;  // For activations on a GPU. 0: a share of its free memory.
+  std::shared_ptr<Ranks> ranks;     // Null unless several processes share the calibration.
 };
 
 // Quantizes a model block by block through `client`, and writes it with its reports.
@@ -54,7 +67,8 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model,
                                                      const std::filesystem::path& model_dir,
                                                      const std::filesystem::path& data,
                                                      int64_t count, int64_t sequence_length,
-                                                     bool want_labels = false);
+                                                     bool want_labels = false,
+                                                     const std::string& text_column = "");
 
 }  // namespace beacon
 

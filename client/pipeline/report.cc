@@ -4,6 +4,9 @@
 
 #include <algorithm>
 #include <map>
+#include <stdexcept>
+
+#include "common/status.h"
 
 namespace beacon {
 
@@ -19,12 +22,14 @@ namespace beacon {
   }
 
 BEACON_JSON_FIELDS(LayerReport, name, channels, inputs, bits, group_size, type, bits_per_weight,
-                   error, rtn_error, seconds, solve_seconds, dead_inputs, damping, warnings)
+                   error, rtn_error, seconds, solve_seconds, dead_inputs, damping, warnings, tokens,
+                   sensitivity)
 BEACON_JSON_FIELDS(TuningReport, trained_samples, held_out_samples, kl_before, kl_after, kept,
                    seconds)
+BEACON_JSON_FIELDS(HeldOutReport, samples, tokens, kl, source, seconds)
 BEACON_JSON_FIELDS(Report, beacon_version, model, family, fingerprint, options, samples, tokens,
-                   bytes_before, bytes_after, bits_per_weight, seconds, tuning, warnings,
-                   float_layers, layers)
+                   sources, bytes_before, bytes_after, bits_per_weight, file_bits_per_weight,
+                   seconds, sampling_seconds, held_out, tuning, warnings, float_layers, layers)
 
 Json ToJson(const Recipe& recipe) {
   std::vector<std::string> layer_bits;
@@ -62,7 +67,24 @@ std::vector<LayerReport> LayersFromJson(const Json& json) {
   return json.get<std::vector<LayerReport>>();
 }
 
-Report ReportFromJson(const Json& json) { return json.get<Report>(); }
+Report ReportFromJson(const Json& json) {
+  const Json& version = Member(json, "format_version");
+  if (!version.is_null() && (!version.is_number_integer() || version > kReportVersion)) {
+    throw std::invalid_argument(absl::StrCat("its format is version ", Quote(version),
+                                             ", and this release reads up to ", kReportVersion,
+                                             "; use the release that wrote it, or a later one"));
+  }
+  return json.get<Report>();
+}
+
+absl::StatusOr<Report> ReadReport(const std::filesystem::path& path) {
+  ASSIGN_OR_RETURN(const Json json, ReadJson(path));
+  try {
+    return ReportFromJson(json);
+  } catch (const std::exception& error) {
+    return Invalid(path.string(), ": ", error.what());
+  }
+}
 
 std::vector<std::string> AllWarnings(const Report& report) {
   std::map<std::string, std::vector<std::string>> layers_by_warning;

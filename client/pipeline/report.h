@@ -4,6 +4,7 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
+#include <filesystem>
 #include <string>
 #include <vector>
 
@@ -32,6 +33,9 @@ struct LayerReport {
   int64_t dead_inputs = 0;
   double damping = 0;
   std::vector<std::string> warnings;
+  int64_t tokens = 0;  // The rows of calibration that it saw; an expert sees only its own.
+  // With a target size: the KL that a relative squared error of 1 in this layer would cost.
+  double sensitivity = 0;
 };
 
 struct TuningReport {
@@ -40,6 +44,15 @@ struct TuningReport {
   double kl_before = 0;
   double kl_after = 0;
   bool kept = false;
+  double seconds = 0;
+};
+
+// The finished model against the float one, on samples that neither calibration nor tuning used.
+struct HeldOutReport {
+  int64_t samples = 0;  // 0 if there was no check.
+  int64_t tokens = 0;   // In all.
+  double kl = 0;
+  std::string source;  // Where the samples came from, in words.
   double seconds = 0;
 };
 
@@ -61,15 +74,24 @@ struct Report {
   std::vector<std::string> warnings;
   std::vector<std::string> float_layers;
   std::vector<LayerReport> layers;
+  double file_bits_per_weight =
+      0;  // Of the whole output: bytes_after over all the model's weights.
+  std::vector<std::string> sources;  // Of the calibration, in a sentence each.
+  double sampling_seconds = 0;       // The part of `seconds` in which the model wrote its own text.
+  HeldOutReport held_out;
 };
 
 Json ToJson(const Recipe& recipe);
 Json ToJson(const std::vector<LayerReport>& layers);
 Json ToJson(const Report& report);
 
-// Both throw Json::exception if a value has the wrong type.
+// Both throw Json::exception if a value has the wrong type. ReportFromJson throws
+// std::invalid_argument for a format version that this release does not know.
 std::vector<LayerReport> LayersFromJson(const Json& json);
 Report ReportFromJson(const Json& json);
+
+// Reads a report.json of this release or an earlier one.
+absl::StatusOr<Report> ReadReport(const std::filesystem::path& path);
 
 // The report's own warnings, then the layers', each distinct one once with its first layer.
 std::vector<std::string> AllWarnings(const Report& report);

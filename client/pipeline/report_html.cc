@@ -41,9 +41,16 @@ std::string Fact(const std::string& value, const std::string& label) {
 std::string Facts(const Report& report) {
   std::string facts =
       Fact(FormatBytes(report.bytes_before) + " → " + FormatBytes(report.bytes_after), "size") +
-      Fact(absl::StrFormat("%.2f", report.bits_per_weight), "bits a quantized weight") +
-      Fact(absl::StrFormat("%.1f s", report.seconds), "time") +
-      Fact(absl::StrCat(report.samples), absl::StrCat("samples, ", report.tokens, " tokens"));
+      Fact(absl::StrFormat("%.2f", report.bits_per_weight), "bits per quantized weight");
+  if (report.file_bits_per_weight > 0) {
+    facts += Fact(absl::StrFormat("%.2f", report.file_bits_per_weight), "bits per weight overall");
+  }
+  facts += Fact(absl::StrFormat("%.1f s", report.seconds), "time");
+  facts += Fact(absl::StrCat(report.samples), absl::StrCat("samples, ", report.tokens, " tokens"));
+  if (const HeldOutReport& check = report.held_out; check.samples > 0) {
+    facts += Fact(absl::StrFormat("%.3g", check.kl),
+                  absl::StrCat("KL on ", check.tokens, " unseen tokens of ", Escape(check.source)));
+  }
   if (const TuningReport& tuning = report.tuning; tuning.trained_samples > 0) {
     facts += Fact(absl::StrFormat("%.3g → %.3g", tuning.kl_before, tuning.kl_after),
                   tuning.kept ? "held-out KL, by tuning" : "held-out KL; tuning was left out");
@@ -86,14 +93,16 @@ std::string Chart(const std::vector<LayerReport>& layers) {
 }
 
 std::string LayerTable(const std::vector<LayerReport>& layers) {
+  const bool counted = std::ranges::any_of(layers, &LayerReport::tokens);
   std::string table =
-      "<table><tr><th>Layer<th>Shape<th>Bits<th>Stored "
-      "as<th>Error<th>Round-to-nearest<th>Seconds\n";
+      "<table><tr><th>Layer<th>Shape<th>Bits<th>Stored as<th>Tokens<th>Error"
+      "<th>Round-to-nearest<th>Seconds\n";
   for (const LayerReport& layer : layers) {
     absl::StrAppendFormat(
-        &table, "<tr><td>%s<td>%d×%d<td>%g<td>%s, %.2f bits<td>%s<td>%s<td>%.2f\n",
+        &table, "<tr><td>%s<td>%d×%d<td>%g<td>%s, %.2f bits<td>%s<td>%s<td>%s<td>%.2f\n",
         Escape(layer.name), layer.channels, layer.inputs, layer.bits, Escape(layer.type),
-        layer.bits_per_weight, Percent(layer.error), Percent(layer.rtn_error), layer.seconds);
+        layer.bits_per_weight, counted ? absl::StrCat(layer.tokens) : "-", Percent(layer.error),
+        Percent(layer.rtn_error), layer.seconds);
   }
   return table + "</table>\n";
 }
@@ -124,7 +133,8 @@ std::string ToHtml(const Report& report) {
       absl::StrFormat("%s at %g bits", Escape(report.model), report.options.value("bits", 0.0));
   return absl::StrCat(
       kHead, "<title>", title, "</title><h1>", title, "</h1>\n", Facts(report),
-      List("Warnings", AllWarnings(report)), "<h2>Error by layer</h2>\n",
+      List("Warnings", AllWarnings(report)), List("Calibration", report.sources),
+      "<h2>Error by layer</h2>\n",
       "<p>The squared error of a channel's output on the calibration data, relative to that output "
       "and averaged over the layer, before any tuning: <b class=ours>● ",
       method,

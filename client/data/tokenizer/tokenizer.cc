@@ -81,6 +81,13 @@ absl::Status Tokenizer::ReadTemplate(const Json& processor) {
 }
 
 absl::Status Tokenizer::Encode(std::string_view text, std::vector<int32_t>& ids) {
+  ids.insert(ids.end(), prefix_.begin(), prefix_.end());
+  RETURN_IF_ERROR(EncodeBare(text, ids));
+  ids.insert(ids.end(), suffix_.begin(), suffix_.end());
+  return absl::OkStatus();
+}
+
+absl::Status Tokenizer::EncodeBare(std::string_view text, std::vector<int32_t>& ids) {
   const PieceSink split = pre_tokenizer_.Into([&](const Piece& word) {
     bpe_.Encode(word.text, cache_, ids);
     return absl::OkStatus();
@@ -90,10 +97,7 @@ absl::Status Tokenizer::Encode(std::string_view text, std::vector<int32_t>& ids)
     const Piece normal = {normalizer_.Apply(piece.text, storage), piece.starts_document};
     return normalized_tokens_.Extract(normal, ids, split);
   };
-  ids.insert(ids.end(), prefix_.begin(), prefix_.end());
-  RETURN_IF_ERROR(raw_tokens_.Extract({text, true}, ids, normalize));
-  ids.insert(ids.end(), suffix_.begin(), suffix_.end());
-  return absl::OkStatus();
+  return raw_tokens_.Extract({text, true}, ids, normalize);
 }
 
 }  // namespace beacon::tokenizer

@@ -25,6 +25,13 @@ class Tokenizer {
   // Appends the ids of one document in valid UTF-8, with the special tokens that go around it.
   absl::Status Encode(std::string_view text, std::vector<int32_t>& ids);
 
+  // The same without those special tokens, as for a chat that a template has laid out.
+  absl::Status EncodeBare(std::string_view text, std::vector<int32_t>& ids);
+
+  // What Encode puts before and after a document.
+  const std::vector<int32_t>& prefix() const { return prefix_; }
+  const std::vector<int32_t>& suffix() const { return suffix_; }
+
   const std::vector<std::string>& warnings() const { return warnings_; }
 
  private:

@@ -2,6 +2,9 @@
 
 #include <gmock/gmock.h>
 
+#include "tests/support/files.h"
+#include "tests/support/status.h"
+
 namespace beacon::test {
 namespace {
 
@@ -24,6 +27,17 @@ TEST(Report, SurvivesJson) {
   EXPECT_EQ(json["format_version"], 1);
   EXPECT_EQ(json["layers"][1]["error"], 0.125);
   EXPECT_EQ(ToJson(ReportFromJson(Json::parse(json.dump()))), json);
+}
+
+TEST(Report, ReadsEarlierFormatsAndRefusesLaterOnes) {
+  const ScratchDir dir;
+  Write(dir / "report.json", R"({"format_version": 1, "samples": 3, "layers": [{"name": "a"}]})");
+  ASSERT_OK_AND_ASSIGN(const Report report, ReadReport(dir / "report.json"));
+  EXPECT_EQ(report.samples, 3);
+  EXPECT_EQ(report.layers.at(0).name, "a");
+  Write(dir / "report.json", R"({"format_version": 2, "samples": 3})");
+  EXPECT_THAT(ReadReport(dir / "report.json"),
+              FailsWith(absl::StatusCode::kInvalidArgument, "version 2"));
 }
 
 TEST(Report, ListsAWarningOfManyLayersOnce) {
