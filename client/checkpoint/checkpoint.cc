@@ -4,6 +4,7 @@
 #include <system_error>
 #include <utility>
 
+#include "client/checkpoint/hub.h"
 #include "client/checkpoint/packing.h"
 #include "client/checkpoint/shards.h"
 #include "common/status.h"
@@ -24,8 +25,10 @@ absl::Status CheckFolder(const fs::path& folder) {
   std::error_code error;
   const fs::file_status status = fs::status(folder, error);
   if (status.type() == fs::file_type::not_found) {
-    return absl::NotFoundError(absl::StrCat(
-        folder.string(), " does not exist; give a local model folder (`hf download` makes one)"));
+    return absl::NotFoundError(
+        absl::StrCat(folder.string(),
+                     " does not exist; give a model's folder, or the id of a model that "
+                     "`hf download` has put in the Hugging Face cache"));
   }
   if (error) return absl::ErrnoToStatus(error.value(), "cannot open " + folder.string());
   if (!fs::is_directory(status)) {
@@ -86,7 +89,8 @@ absl::StatusOr<const Json*> FindScheme(const Json& config, const std::string& mo
 
 }  // namespace
 
-absl::StatusOr<Checkpoint> Checkpoint::Open(const fs::path& folder) {
+absl::StatusOr<Checkpoint> Checkpoint::Open(const fs::path& model) {
+  const fs::path folder = FindModelFolder(model);
   RETURN_IF_ERROR(CheckFolder(folder));
   ASSIGN_OR_RETURN(Json config, ReadJson(folder / "config.json"));
   ASSIGN_OR_RETURN(const ShardList shards, ListShards(folder));
@@ -142,6 +146,17 @@ absl::StatusOr<at::Tensor> Checkpoint::Read(const std::string& name) const {
     return absl::NotFoundError(absl::StrCat(folder_.string(), " has no tensor ", name));
   }
   return shards_[found->second].Read(name);
+}
+
+absl::StatusOr<at::Tensor> Checkpoint::ReadRows(const std::string& name, int64_t first,
+                                                int64_t count) const {
+  if (const auto found = shard_of_.find(name);
+      found != shard_of_.end() && !readers_.contains(name)) {
+    return shards_[found->second].ReadRows(name, first, count);
+  }
+  ASSIGN_OR_RETURN(const at::Tensor whole, Read(name));
+  return CatchExceptions(
+      [&]() -> absl::StatusOr<at::Tensor> { return whole.narrow(0, first, count).clone(); });
 }
 
 Checkpoint Checkpoint::WithValues(TensorMap values) const {

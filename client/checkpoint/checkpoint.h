@@ -22,7 +22,8 @@ namespace beacon {
 class Checkpoint {
  public:
   // A Hugging Face or timm folder: config.json, and model.safetensors or an index and its shards.
-  static absl::StatusOr<Checkpoint> Open(const std::filesystem::path& folder);
+  // A Hub id stands for its folder in the local cache.
+  static absl::StatusOr<Checkpoint> Open(const std::filesystem::path& model);
   // Shards that are not yet a model's folder. folder() is then that of the first.
   static absl::StatusOr<Checkpoint> FromFiles(Json config,
                                               const std::vector<std::filesystem::path>& files);
@@ -32,13 +33,15 @@ class Checkpoint {
 
   const std::filesystem::path& folder() const { return folder_; }
   const Json& config() const { return config_; }
-  // The safetensors files, with no link resolved.
+  // The safetensors files, an adapter's included, with no link resolved.
   std::vector<std::filesystem::path> files() const;
   const std::map<std::string, TensorInfo>& tensors() const { return tensors_; }
   bool Has(const std::string& name) const { return tensors_.contains(name); }
 
   // A new CPU tensor of the stored type.
   absl::StatusOr<at::Tensor> Read(const std::string& name) const;
+  // A part of it along the first axis. Of a stored tensor, no more than that is read.
+  absl::StatusOr<at::Tensor> ReadRows(const std::string& name, int64_t first, int64_t count) const;
 
   // A view in which these stand for the stored tensors of the same names, types and shapes.
   Checkpoint WithValues(TensorMap values) const;
@@ -51,6 +54,11 @@ class Checkpoint {
               Reader reader);
   void Hide(const std::string& name);
   void set_config(Json config) { config_ = std::move(config); }
+  // Counts a file that readers use among files().
+  void AddFile(SafetensorsFile file) { shards_.push_back(std::move(file)); }
+  // Sentences for the user on how the tensors differ from the stored ones.
+  const std::vector<std::string>& notes() const { return notes_; }
+  void AddNote(std::string note) { notes_.push_back(std::move(note)); }
 
   // By any tool: the config has a quantization_config, or some module is packed.
   bool IsQuantized() const;
@@ -69,6 +77,7 @@ class Checkpoint {
   std::map<std::string, TensorInfo> tensors_;
   std::map<std::string, size_t> shard_of_;
   std::map<std::string, Reader> readers_;
+  std::vector<std::string> notes_;
 };
 
 }  // namespace beacon

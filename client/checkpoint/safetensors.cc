@@ -203,6 +203,25 @@ absl::StatusOr<at::Tensor> SafetensorsFile::Read(const std::string& name) const 
   });
 }
 
+absl::StatusOr<at::Tensor> SafetensorsFile::ReadRows(const std::string& name, int64_t first,
+                                                     int64_t count) const {
+  const auto found = tensors().find(name);
+  if (found == tensors().end()) return Read(name);
+  const TensorInfo& info = found->second;
+  if (info.shape.empty() || first < 0 || count < 1 || count > info.shape[0] - first) {
+    return Invalid(path().string(), ": ", name, " has no ", count, " rows from row ", first, " on");
+  }
+  return CatchExceptions([&]() -> absl::StatusOr<at::Tensor> {
+    const int64_t row_bytes = info.bytes / info.shape[0];
+    std::vector<int64_t> shape = info.shape;
+    shape[0] = count;
+    at::Tensor tensor = at::empty(shape, info.dtype);
+    RETURN_IF_ERROR(ReadInParts(*file_, data_start_ + info.offset + first * row_bytes,
+                                count * row_bytes, tensor.data_ptr()));
+    return tensor;
+  });
+}
+
 absl::StatusOr<TensorMap> SafetensorsFile::ReadAll() const {
   TensorMap all;
   for (const auto& [name, info] : tensors()) {

@@ -49,6 +49,8 @@ class SafetensorsFile {
 
   // A new CPU tensor of the stored type; NOT_FOUND if the file has none of this name.
   absl::StatusOr<at::Tensor> Read(const std::string& name) const;
+  // A part of it along the first axis.
+  absl::StatusOr<at::Tensor> ReadRows(const std::string& name, int64_t first, int64_t count) const;
   absl::StatusOr<TensorMap> ReadAll() const;
 
  private:

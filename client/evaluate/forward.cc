@@ -6,6 +6,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/models/mixture.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -72,12 +73,9 @@ class Chunk {
     for (size_t n = 0; n < networks_.size(); ++n) {
       const std::vector<Block>& blocks = networks_[n].model.blocks;
       for (const Block& block : std::span(blocks).subspan(1, blocks.size() - 2)) {
-        ASSIGN_OR_RETURN(const Weights weights,
-                         LoadWeights(networks_[n].checkpoint, block, device_));
-        for (at::Tensor& batch : batches_[n]) {
-          batch = RunBlock(block, weights, batch);
-          RETURN_IF_ERROR(meter_.Advance(batch.size(0)));
-        }
+        RETURN_IF_ERROR(RunBlockOnBatches(
+            networks_[n].checkpoint, block, {.device = device_}, batches_[n],
+            [this](const at::Tensor& batch) { return meter_.Advance(batch.size(0)); }));
       }
     }
     return absl::OkStatus();

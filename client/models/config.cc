@@ -2,6 +2,9 @@
 
 #include <absl/strings/escaping.h>
 
+#include <algorithm>
+#include <utility>
+
 #include "common/status.h"
 
 namespace beacon {
@@ -19,8 +22,21 @@ Config Config::Child(const std::string& key) const {
   if (Has(key) && !Get(key).is_object()) Refuse(key, "it must be an object");
   Config child = *this;
   child.json_ = &Get(key);
+  child.defaults_ = nullptr;
+  child.owner_ = defaults_ ? defaults_ : owner_;
   child.prefix_ = absl::StrCat(prefix_, key, ".");
   return child;
+}
+
+Config Config::WithDefaults(Json defaults) const {
+  if (defaults_) defaults.update(*defaults_);
+  Config result = *this;
+  result.defaults_ = std::make_shared<const Json>(std::move(defaults));
+  return result;
+}
+
+const Json& Config::Get(const std::string& key) const {
+  return Member(defaults_ && !json_->contains(key) ? *defaults_ : *json_, key);
 }
 
 int64_t Config::Integer(const std::string& key, std::optional<int64_t> fallback, int64_t min,
@@ -56,6 +72,23 @@ double Config::Positive(const std::string& key, std::optional<double> fallback) 
   return 1;
 }
 
+double Config::NotNegative(const std::string& key, double fallback) const {
+  return Get(key) == 0 ? 0 : Positive(key, fallback);
+}
+
+std::vector<double> Config::Numbers(const std::string& key, std::optional<size_t> size) const {
+  const Json& list = Get(key);
+  if (list.is_null() && !size) return {};
+  const auto is_valid = [](const Json& value) { return value.is_number() && value >= 0; };
+  if (list.is_array() && list.size() == size.value_or(list.size()) &&
+      std::all_of(list.begin(), list.end(), is_valid)) {
+    return list.get<std::vector<double>>();
+  }
+  Refuse(key, absl::StrCat("it must be a list of ", size ? absl::StrCat(*size, " ") : "",
+                           "numbers that are not negative"));
+  return std::vector<double>(size.value_or(0));
+}
+
 bool Config::Flag(const std::string& key, bool fallback) const {
   if (Get(key).is_boolean()) return Get(key).get<bool>();
   if (Has(key)) Refuse(key, "it must be true or false");
@@ -70,8 +103,8 @@ std::string Config::Text(const std::string& key, const std::string& fallback) co
 
 void Config::Require(const std::string& key, const Json& only) const {
   if (!Has(key) || Get(key) == only) return;
-  Refuse(key, absl::StrCat("Beacon runs this model only with ", Quote(only),
-                           " there; `beacon layer` takes any model's layers one at a time"));
+  Refuse(key,
+         absl::StrCat("Beacon runs this model only with ", Quote(only), " there; ", kUsePython));
 }
 
 void Config::Refuse(const std::string& key, const std::string& why) const {

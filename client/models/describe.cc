@@ -1,7 +1,5 @@
-#include <absl/strings/match.h>
 #include <absl/strings/str_join.h>
 
-#include <algorithm>
 #include <string>
 #include <vector>
 
@@ -12,55 +10,14 @@
 namespace beacon {
 namespace {
 
-struct FamilyEntry {
-  const char* model_type;
-  const char* class_name;
-  Family* describe;
-};
-
-// A timm config has an `architecture` in the place of a model_type.
-constexpr char kTimm[] = "timm";
-
-constexpr FamilyEntry kFamilies[] = {
-    {"llama", "LlamaForCausalLM", DescribeLlama},
-    {"mistral", "MistralForCausalLM", DescribeMistral},
-    {"qwen2", "Qwen2ForCausalLM", DescribeQwen2},
-    {"qwen3", "Qwen3ForCausalLM", DescribeQwen3},
-    {"gemma3_text", "Gemma3ForCausalLM", DescribeGemma3},
-    {"vit", "ViTForImageClassification", DescribeTransformersVit},
-    {kTimm, "VisionTransformer", DescribeTimmVit},
-};
-
-absl::StatusOr<const FamilyEntry*> FindFamily(const Config& config) {
-  const std::string type = config.Text("model_type", config.Has("architecture") ? kTimm : "");
-  const FamilyEntry* family = std::ranges::find(kFamilies, type, &FamilyEntry::model_type);
-  if (family == std::end(kFamilies)) {
-    std::vector<std::string> known;
-    for (const FamilyEntry& entry : kFamilies) known.emplace_back(entry.model_type);
-    config.Refuse(
-        "model_type",
-        absl::StrCat("Beacon runs only these families: ", absl::StrJoin(known, ", "), "; ",
-                     config.Has("text_config")
-                         ? "save this model's language part alone, if it is one of them"
-                         : "`beacon layer` takes any model's layers one at a time"));
-    return config.status();
-  }
-  for (const Json& name : config.Get("architectures")) {
-    if (name.is_string() && absl::EqualsIgnoreCase(name.get<std::string>(), family->class_name)) {
-      continue;
-    }
-    config.Refuse("architectures", absl::StrCat("of this family Beacon runs only ",
-                                                family->class_name, "; save the model as that"));
-  }
-  if (!config.Get("per_layer_config").empty()) config.Require("per_layer_config", nullptr);
-  // Tools other than compressed-tensors keep their codes in tensors that we would misread or miss.
+// Tools other than compressed-tensors keep their codes in tensors that we would misread or miss.
+absl::Status CheckPacking(const Config& config) {
   if (const Config packing = config.Child("quantization_config");
       !packing.json().is_null() && packing.Get("quant_method") != "compressed-tensors") {
     packing.Refuse("quant_method",
                    "Beacon cannot read a model already quantized that way; use the float original");
   }
-  RETURN_IF_ERROR(config.status());
-  return family;
+  return config.status();
 }
 
 // Empty if the checkpoint has this tensor, in this shape and a type that we compute with.
@@ -110,11 +67,8 @@ absl::Status CheckTensors(const Model& model, const Checkpoint& checkpoint) {
 }
 
 absl::StatusOr<Model> Describe(const Checkpoint& checkpoint) {
-  const Config config(checkpoint.config());
-  ASSIGN_OR_RETURN(const FamilyEntry* family, FindFamily(config));
-  Model model = family->describe(config, checkpoint);
-  model.family = family->model_type;
-  RETURN_IF_ERROR(config.status());
+  ASSIGN_OR_RETURN(Model model, DescribeConfig(checkpoint));
+  RETURN_IF_ERROR(CheckPacking(Config(checkpoint.config())));
   RETURN_IF_ERROR(CheckTensors(model, checkpoint));
   return model;
 }

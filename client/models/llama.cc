@@ -1,13 +1,13 @@
-#include "client/models/decoder.h"
+#include "client/models/decoder_config.h"
 #include "client/models/families.h"
 
 namespace beacon {
 
-Model DescribeLlama(const Config& config, const Checkpoint& checkpoint) {
-  Decoder decoder = ReadDecoder(config, {.max_tokens = 2048});
-  decoder.qkv_bias = decoder.attention_output_bias = config.Flag("attention_bias", false);
-  decoder.mlp_bias = config.Flag("mlp_bias", false);
-  return BuildDecoder(decoder, checkpoint);
+Decoder ReadLlama(const Config& config) {
+  Decoder decoder = ReadDecoder(config);
+  const bool attention_bias = config.Flag("attention_bias", false);
+  SetBiases(decoder, attention_bias, attention_bias, config.Flag("mlp_bias", false));
+  return decoder;
 }
 
 }  // namespace beacon

@@ -23,23 +23,46 @@ absl::StatusOr<at::Tensor> ReadMatrix(const Checkpoint& checkpoint, const Linear
 
 }  // namespace
 
-absl::StatusOr<Weights> LoadWeights(const Checkpoint& checkpoint, const Block& block,
-                                    c10::Device device) {
+absl::StatusOr<Weights> LoadStep(const Checkpoint& checkpoint, const Step& step,
+                                 const LoadOptions& options) {
   return CatchExceptions([&]() -> absl::StatusOr<Weights> {
     Weights weights;
-    for (const Step& step : block.steps) {
-      for (const Linear& layer : step.layers) {
-        ASSIGN_OR_RETURN(const at::Tensor matrix, ReadMatrix(checkpoint, layer));
-        weights[layer.WeightName()] = matrix.to(device, at::kFloat);
-      }
-    }
-    for (const auto& [name, shape] : block.tensors) {
-      if (weights.contains(name)) continue;
-      ASSIGN_OR_RETURN(const at::Tensor stored, checkpoint.Read(name));
-      weights[name] = stored.to(device, at::kFloat);
+    for (const Linear& layer : step.layers) {
+      ASSIGN_OR_RETURN(const at::Tensor matrix, ReadMatrix(checkpoint, layer));
+      weights[layer.WeightName()] = matrix.to(options.device, options.dtype);
+      if (!layer.has_bias) continue;
+      ASSIGN_OR_RETURN(const at::Tensor bias, checkpoint.Read(layer.BiasName()));
+      weights[layer.BiasName()] = bias.to(options.device, options.dtype);
     }
     return weights;
   });
+}
+
+absl::StatusOr<Weights> LoadBlock(const Checkpoint& checkpoint, const Block& block,
+                                  const LoadOptions& options) {
+  return CatchExceptions([&]() -> absl::StatusOr<Weights> {
+    Weights weights;
+    auto rest = block.tensors;
+    for (size_t s = 0; s < block.steps.size(); ++s) {
+      for (const Linear& layer : block.steps[s].layers) {
+        rest.erase(layer.WeightName());
+        rest.erase(layer.BiasName());
+      }
+      if (!options.routed_experts && s >= CommonSteps(block)) continue;
+      ASSIGN_OR_RETURN(Weights own, LoadStep(checkpoint, block.steps[s], options));
+      weights.merge(own);
+    }
+    for (const auto& [name, shape] : rest) {
+      ASSIGN_OR_RETURN(const at::Tensor stored, checkpoint.Read(name));
+      weights[name] = stored.to(options.device, shape.size() == 1 ? at::kFloat : options.dtype);
+    }
+    return weights;
+  });
+}
+
+absl::StatusOr<Weights> LoadWeights(const Checkpoint& checkpoint, const Block& block,
+                                    c10::Device device) {
+  return LoadBlock(checkpoint, block, {.device = device});
 }
 
 std::vector<at::Tensor> ApplyLayers(const Step& step, const Weights& weights,
@@ -51,15 +74,6 @@ std::vector<at::Tensor> ApplyLayers(const Step& step, const Weights& weights,
                                  layer.has_bias ? weights.at(layer.BiasName()) : at::Tensor()));
   }
   return outputs;
-}
-
-at::Tensor RunBlock(const Block& block, const Weights& weights, const at::Tensor& input,
-                    const LayerFunction& apply) {
-  Activations state = block.start(weights, input);
-  for (const Step& step : block.steps) {
-    state = step.finish(weights, state.residual, apply(step, weights, state.input));
-  }
-  return state.residual;
 }
 
 at::Tensor RunBlock(const Block& block, const Weights& weights, const at::Tensor& input) {

@@ -5,6 +5,7 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
+#include <filesystem>
 #include <functional>
 #include <map>
 #include <memory>
@@ -15,8 +16,10 @@ namespace beacon {
 
 class Checkpoint;
 struct Decoder;
+struct Mixer;
+struct Mixture;
 
-// One block's tensors in float32, by their names in the checkpoint. A linear layer's weight is
+// One block's tensors, by their names in the checkpoint. A linear layer's weight is
 // always [C, N] here, even where the file holds a convolution's kernel.
 using Weights = std::map<std::string, at::Tensor>;
 
@@ -34,6 +37,13 @@ enum class Role {
   kGateUp,  // The two in one matrix.
   kDown,
   kHead,
+  kQueryLatent,     // Low-rank attention: into the queries' latent,
+  kKeyValueLatent,  // into the keys' and values' latent,
+  kKeyValue,        // and out of that.
+  kRecurrenceInput,
+  kRecurrenceGate,
+  kRecurrenceOutput,
+  kRouter,
 };
 
 // A layer that can be quantized: the tensors `name`.weight and perhaps `name`.bias.
@@ -54,8 +64,10 @@ struct Linear {
 
 // What flows through a block, for a batch of samples: [batch, tokens, width] each.
 struct Activations {
-  at::Tensor residual;  // Undefined where nothing bypasses the next layers.
-  at::Tensor input;     // What the next step's layers read; undefined after the last step.
+  // Undefined where nothing bypasses the next layers. Between its own steps, a part may append to
+  // the last axis whatever else it has to carry.
+  at::Tensor residual;
+  at::Tensor input;  // What the next step's layers read; undefined after the last step.
 };
 
 // Linear layers that read the same input, and all that runs between them and the next such layers.
@@ -65,6 +77,10 @@ struct Step {
   std::function<Activations(const Weights&, const at::Tensor& residual,
                             const std::vector<at::Tensor>& outputs)>
       finish;
+  // If not 0, the step has one layer, and this times its output is added straight onto `residual`.
+  double residual_factor = 0;
+  // Set where `finish` looks at earlier tokens; see generate.h.
+  std::shared_ptr<const Mixer> mixer;
 };
 
 // The unit that is loaded, quantized and written at once. Its output is `residual` after the last
@@ -76,7 +92,14 @@ struct Block {
   std::vector<std::string> norm_tensors;                // Those that normalization tuning trains.
   std::function<Activations(const Weights&, const at::Tensor& input)> start;
   std::vector<Step> steps;
+  // Set where the block ends in routed experts; see mixture.h. Each then has two of the last steps,
+  // which see only its own tokens, as [1, tokens, width], and are skipped if it has none.
+  std::shared_ptr<const Mixture> mixture;
+  std::vector<Linear> tables;  // The embedding tables that it reads, with a row for a channel.
 };
+
+// The steps that all tokens take: those before the routed experts'.
+size_t CommonSteps(const Block& block);
 
 enum class Modality { kText, kImage };
 
@@ -94,20 +117,40 @@ struct Model {
   int64_t max_tokens = 0;
   // The leading tokens that a classifier's head reads: class and distillation tokens.
   int64_t class_tokens = 0;
-  // A language model's sizes and variations, for formats that record them.
+  // A language model's parts, as plain data; see decoder.h.
   std::shared_ptr<const Decoder> decoder;
   // The one size of image that a classifier takes.
   int64_t image_height = 0;
   int64_t image_width = 0;
 };
 
+// Opens a folder, or a Hub id in the local cache, as transformers would see it: FP8 weights
+// expanded, an adapter merged, stacked experts as one matrix each, and tensors under their usual
+// names. Each such tensor is made when it is read.
+absl::StatusOr<Checkpoint> OpenModel(const std::filesystem::path& model);
+
 // Recognises the architecture from the config, and checks all tensors' names and shapes together.
 // Reads headers only. What we cannot run exactly is refused by name.
 absl::StatusOr<Model> DescribeModel(const Checkpoint& checkpoint);
 
-// Reads a block's tensors, expanding packed ones.
+// The same with no tensor checked, so that a checkpoint may have none.
+absl::StatusOr<Model> DescribeConfig(const Checkpoint& checkpoint);
+
+// Reads a block's tensors in float32, expanding packed ones.
 absl::StatusOr<Weights> LoadWeights(const Checkpoint& checkpoint, const Block& block,
                                     c10::Device device = c10::kCPU);
+
+struct LoadOptions {
+  c10::Device device = c10::kCPU;
+  // Of matrices and their biases, and so of the activations. Gains and the like stay in float32.
+  c10::ScalarType dtype = c10::kFloat;
+  bool routed_experts = true;
+};
+absl::StatusOr<Weights> LoadBlock(const Checkpoint& checkpoint, const Block& block,
+                                  const LoadOptions& options);
+// Only the weights and biases of one step's layers.
+absl::StatusOr<Weights> LoadStep(const Checkpoint& checkpoint, const Step& step,
+                                 const LoadOptions& options);
 
 // The outputs of a step's layers, for Step::finish.
 std::vector<at::Tensor> ApplyLayers(const Step& step, const Weights& weights,

@@ -16,8 +16,10 @@ namespace beacon {
 
 using Outputs = std::vector<at::Tensor>;
 
+enum class Nonlinearity { kSilu, kGelu, kTanhGelu, kQuickGelu, kRelu };
+
 // Returns a new tensor.
-using Nonlinearity = at::Tensor (*)(const at::Tensor&);
+at::Tensor Activate(Nonlinearity nonlinearity, const at::Tensor& x);
 
 // By transformers' names, such as "silu" and "gelu_pytorch_tanh".
 Nonlinearity ReadNonlinearity(const Config& config, const std::string& key,
@@ -25,7 +27,8 @@ Nonlinearity ReadNonlinearity(const Config& config, const std::string& key,
 
 // Normalizes the last axis. One that is default-constructed does nothing.
 struct Norm {
-  enum class Kind { kNone, kLayer, kRms, kRmsPlusOne };
+  // kRmsPlusOne stores its gain less one, and kRmsNoGain has no tensor.
+  enum class Kind { kNone, kLayer, kRms, kRmsPlusOne, kRmsNoGain };
 
   at::Tensor operator()(const Weights& weights, const at::Tensor& x) const;
 
@@ -34,8 +37,11 @@ struct Norm {
   double epsilon = 0;
 };
 
+// An absent norm adds nothing.
 Norm AddNorm(Block& block, const Norm& norm, int64_t size);
 Linear AddLinear(Block& block, const Linear& layer);
+// Adds and returns those that have a name.
+std::vector<Linear> AddLinears(Block& block, std::vector<Linear> layers);
 
 // [batch, tokens, heads * size] as [batch, tokens, heads, size].
 at::Tensor SplitHeads(const at::Tensor& x, int64_t heads);
@@ -45,9 +51,11 @@ struct AttentionOptions {
   bool causal = false;
   // If positive, a causal token sees only this many tokens, itself included.
   int64_t window = 0;
+  double score_cap = 0;  // If positive, scores are cap * tanh(score / cap).
 };
 
 // From split heads, of which keys and values may have fewer, to [batch, tokens, heads * size].
+// If there are more keys than queries, the queries are the last tokens'.
 at::Tensor Attend(const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& values,
                   const AttentionOptions& options);
 

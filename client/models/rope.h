@@ -4,6 +4,7 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
+#include <optional>
 #include <string>
 #include <vector>
 
@@ -11,11 +12,13 @@
 
 namespace beacon {
 
-// Rotary position embedding: in each head, features i and i + size / 2 turn together by the token's
-// position times frequency i.
+// Rotary position embedding. Of each head's first 2 n features, i and i + n turn together by the
+// token's position times frequency i of n; any further features stay as they are.
 struct Rope {
   std::vector<float> frequencies;
+  std::vector<float> long_frequencies;  // LongRoPE's, for sequences longer than `context`.
   double magnitude = 1;
+  bool interleaved = false;  // Features 2 i and 2 i + 1 turn together instead.
 
   // What those were made from.
   std::string type;
@@ -23,23 +26,48 @@ struct Rope {
   double factor = 1;
   double context = 0;           // Before scaling.
   bool is_custom_yarn = false;  // It departs from the YaRN paper's betas or magnitude.
+  double beta_fast = 32;
+  double beta_slow = 1;
+  double mscale_all_dim = 0;
+  std::vector<int64_t> sections;  // The frequencies for each axis of an image's positions.
 };
 
-// `parameters` is a rope_scaling or rope_parameters object, perhaps absent. `theta` applies unless
-// it has a rope_theta of its own.
-Rope ReadRope(const Config& parameters, double theta, int64_t head_size, int64_t max_tokens);
+// What holds for a rope unless its own parameters say otherwise.
+struct RopeSetting {
+  double theta = 0;
+  int64_t head_size = 0;
+  int64_t max_tokens = 0;
+  // The share of a head that turns; nothing in a family that always turns all of it.
+  std::optional<double> share;
+  double context = 0;  // If positive, it wins over the parameters' own.
+};
 
-// The rotations of one sequence's positions.
+// `parameters` is a rope_scaling or rope_parameters object, perhaps absent.
+Rope ReadRope(const Config& parameters, const RopeSetting& setting);
+
+// How much YaRN lengthens queries and keys when it stretches the context by `factor`.
+double YarnMagnitude(double factor, double mscale);
+
+// Some consecutive tokens of a sequence.
+struct Positions {
+  int64_t first = 0;
+  int64_t count = 0;
+  int64_t length = 0;  // Of the whole sequence.
+};
+
 class Rotation {
  public:
-  Rotation(const Rope& rope, int64_t tokens, c10::Device device);
+  // For tensors of the type and device of `like`.
+  Rotation(const Rope& rope, const Positions& positions, const at::Tensor& like);
 
-  // x: [batch, tokens, heads, size].
+  // x: [batch, tokens, heads, size]. Interleaved pairs come out in the usual order, which changes
+  // no product of a query with a key.
   at::Tensor operator()(const at::Tensor& x) const;
 
  private:
-  at::Tensor cosines_;  // [tokens, 1, size]
-  at::Tensor sines_;    // [tokens, 1, size / 2]
+  bool interleaved_;
+  at::Tensor cosines_;  // [tokens, 1, 2 n]
+  at::Tensor sines_;    // [tokens, 1, n]
 };
 
 }  // namespace beacon

@@ -1,4 +1,5 @@
 #include <absl/strings/numbers.h>
+#include <absl/strings/str_cat.h>
 #include <absl/strings/str_split.h>
 
 #include <algorithm>
@@ -122,9 +123,12 @@ void ReadSizes(const Config& config, const Architecture& named, Vit& vit) {
 Model DescribeTimmVit(const Config& config, const Checkpoint& /*checkpoint*/) {
   const std::optional<Architecture> named = ParseName(config.Text("architecture", ""));
   if (!named) {
-    config.Refuse("architecture",
-                  "of timm's models Beacon runs the plain ViT, DeiT and DeiT-III families, such as "
-                  "deit3_base_patch16_224; `beacon layer` takes any model's layers one at a time");
+    config.Refuse(
+        "architecture",
+        absl::StrCat(
+            "of timm's models Beacon runs the plain ViT, DeiT and DeiT-III families, such as "
+            "deit3_base_patch16_224; ",
+            kUsePython));
     return {};
   }
   const auto is = [&](const char* word) { return named->words.contains(word); };

@@ -55,7 +55,8 @@ Block EmbeddingBlock(const Vit& vit) {
 // Adds a branch to the residual stream, through LayerScale if there is a `gain`.
 at::Tensor Join(const Weights& weights, const std::string& gain, const at::Tensor& residual,
                 const at::Tensor& branch) {
-  return gain.empty() ? residual + branch : residual.addcmul(branch, weights.at(gain));
+  if (gain.empty()) return residual + branch;
+  return residual.addcmul(branch, weights.at(gain).to(branch.scalar_type()));
 }
 
 Block EncoderBlock(const Vit& vit, int64_t index) {
@@ -93,16 +94,18 @@ Block EncoderBlock(const Vit& vit, int64_t index) {
        [=](const Weights& weights, const at::Tensor& residual, const Outputs& outputs) {
          const at::Tensor x = Join(weights, attention_gain, residual, outputs[0]);
          return Activations{x, mlp_norm(weights, x)};
-       }},
+       },
+       attention_gain.empty() ? 1.0 : 0.0},
       {{AddLinear(block, {inside(names.mlp_input), vit.mlp_width, vit.width, true})},
        [bend = vit.nonlinearity](const Weights&, const at::Tensor& residual,
                                  const Outputs& outputs) {
-         return Activations{residual, bend(outputs[0])};
+         return Activations{residual, Activate(bend, outputs[0])};
        }},
       {{AddLinear(block, {inside(names.mlp_output), vit.width, vit.mlp_width, true})},
        [=](const Weights& weights, const at::Tensor& residual, const Outputs& outputs) {
          return Activations{Join(weights, mlp_gain, residual, outputs[0])};
-       }},
+       },
+       mlp_gain.empty() ? 1.0 : 0.0},
   };
   return block;
 }

@@ -42,7 +42,7 @@ struct Vit {
   int64_t depth = 0;
   int64_t heads = 0;
   int64_t classes = 0;
-  Nonlinearity nonlinearity = nullptr;
+  Nonlinearity nonlinearity = Nonlinearity::kGelu;
   double norm_epsilon = 0;
   bool patch_bias = true;
   bool qkv_bias = true;

@@ -124,7 +124,7 @@ Layout MakeLayout(const Plan& plan) {
 }
 
 absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe) {
-  ASSIGN_OR_RETURN(Checkpoint source, Checkpoint::Open(model_dir));
+  ASSIGN_OR_RETURN(Checkpoint source, OpenModel(model_dir));
   if (source.IsQuantized()) {
     return Invalid(model_dir.string(), " is already quantized; start from the float model");
   }

@@ -33,6 +33,8 @@ absl::Status AddRope(const Rope& rope, const std::string& name, Keys& keys, Arch
       divisors[i] = std::pow(rope.theta, -static_cast<double>(i) / pairs) / rope.frequencies[i];
     }
     result.rope_divisors = at::tensor(at::ArrayRef(divisors));
+  } else if (rope.type != "default" && rope.type != "dynamic") {
+    return CannotHold("the rope type " + rope.type);
   }
   return absl::OkStatus();
 }
@@ -48,17 +50,19 @@ absl::StatusOr<Architecture> AddArchitecture(const Model& model, const Json& con
   }
   const std::string& name = known->second;
   const Decoder& decoder = *model.decoder;
+  const auto& attention = std::get<Attention>(decoder.blocks.front().mixer);
   if (const Json& act = Member(config, "hidden_act"); !act.is_null() && act != "silu") {
     return CannotHold("hidden_act " + Quote(act));
   }
-  if (name == "qwen3" && decoder.qkv_bias) return CannotHold("a Qwen3 with attention_bias");
-  if (name == "qwen2" && decoder.heads * decoder.head_size != decoder.width) {
+  if (name == "qwen3" && attention.query.has_bias) return CannotHold("a Qwen3 with attention_bias");
+  if (name == "qwen2" && attention.heads * attention.head_size != decoder.width) {
     return CannotHold("a Qwen2 whose heads do not add up to hidden_size");
   }
 
-  Architecture result{.interleaved_head_size = name == "llama" ? decoder.head_size : 0};
+  Architecture result{.interleaved_head_size = name == "llama" ? attention.head_size : 0};
   int64_t context = decoder.max_tokens;
-  for (const int64_t window : decoder.windows) {
+  for (const DecoderBlock& block : decoder.blocks) {
+    const int64_t window = std::get<Attention>(block.mixer).window;
     if (window > 0) context = std::min(context, window);
   }
   if (context < decoder.max_tokens) {
@@ -72,17 +76,17 @@ absl::StatusOr<Architecture> AddArchitecture(const Model& model, const Json& con
       {"vocab_size", decoder.vocabulary},
       {"context_length", context},
       {"embedding_length", decoder.width},
-      {"feed_forward_length", decoder.mlp_width},
-      {"block_count", decoder.windows.size()},
-      {"attention.head_count", decoder.heads},
-      {"attention.head_count_kv", decoder.key_value_heads},
-      {"attention.key_length", decoder.head_size},
-      {"attention.value_length", decoder.head_size}};
+      {"feed_forward_length", decoder.blocks.front().mlp->width},
+      {"block_count", decoder.blocks.size()},
+      {"attention.head_count", attention.heads},
+      {"attention.head_count_kv", attention.key_value_heads},
+      {"attention.key_length", attention.head_size},
+      {"attention.value_length", attention.head_size}};
   for (const auto& [key, size] : sizes) {
     keys.Add(absl::StrCat(name, ".", key), static_cast<uint32_t>(size));
   }
   keys.Add(name + ".attention.layer_norm_rms_epsilon", static_cast<float>(decoder.norm_epsilon));
-  RETURN_IF_ERROR(AddRope(decoder.rope, name, keys, result));
+  RETURN_IF_ERROR(AddRope(*attention.rope, name, keys, result));
   return result;
 }
 

@@ -37,9 +37,9 @@ TEST(DescribeTest, AStoredHeadWinsOverTying) {
 
 TEST(DescribeTest, RefusesByNameWhatItCannotRun) {
   const std::tuple<const char*, const char*, Json, const char*> cases[] = {
-      {"decoders/llama", "/model_type", "mixtral", "\"mixtral\", but Beacon runs only"},
+      {"decoders/llama", "/model_type", "gpt_oss", "\"gpt_oss\", but Beacon runs only"},
       {"decoders/llama", "/architectures/0", "LlamaForTokenClassification", "ForCausalLM"},
-      {"decoders/llama", "/rope_parameters/rope_type", "longrope", "rope_type is \"longrope\""},
+      {"decoders/llama", "/rope_parameters/rope_type", "axial", "rope_type is \"axial\""},
       {"decoders/llama3_v4", "/rope_scaling/factor", nullptr, "rope_scaling.factor is missing"},
       {"decoders/llama", "/partial_rotary_factor", 0.5, "partial_rotary_factor is 0.5"},
       {"decoders/llama", "/hidden_act", "mish", "hidden_act is \"mish\""},

@@ -2,6 +2,7 @@
 
 #include "client/checkpoint/checkpoint.h"
 #include "client/models/model.h"
+#include "tests/client/models/decoders.h"
 #include "tests/support/files.h"
 #include "tests/support/status.h"
 
@@ -12,7 +13,7 @@ void ExpectLogits(const std::filesystem::path& folder, const std::filesystem::pa
                   float tolerance) {
   ASSERT_OK_AND_ASSIGN(const auto file, SafetensorsFile::Open(expected_file));
   ASSERT_OK_AND_ASSIGN(const TensorMap expected, file.ReadAll());
-  ASSERT_OK_AND_ASSIGN(const auto checkpoint, Checkpoint::Open(folder));
+  ASSERT_OK_AND_ASSIGN(const auto checkpoint, OpenModel(folder));
   ASSERT_OK_AND_ASSIGN(const Model model, DescribeModel(checkpoint));
   at::Tensor x = expected.at("inputs");
   for (const Block& block : model.blocks) {
@@ -36,16 +37,13 @@ TEST_P(LogitsTest, MatchTheLibraryThatMadeTheModel) {
   ExpectLogits(folder, folder / "expected.tensors", 1e-4);
 }
 
-INSTANTIATE_TEST_SUITE_P(
-    Families, LogitsTest,
-    testing::Values("decoders/llama", "decoders/llama_biases", "decoders/llama2_linear_v4",
-                    "decoders/llama2_dynamic_v4", "decoders/llama3", "decoders/llama3_v4",
-                    "decoders/mistral", "decoders/mistral_v4", "decoders/qwen2",
-                    "decoders/qwen2_yarn_v4", "decoders/qwen3", "decoders/qwen3_v4",
-                    "decoders/gemma3", "decoders/gemma3_v4", "vits/vit", "vits/vit_mean_pool",
-                    "vits/vit_clip", "vits/deit", "vits/deit_distilled", "vits/deit3",
-                    "vits/transformers_vit", "vits/transformers_vit_renamed"),
-    [](const auto& info) { return std::filesystem::path(info.param).filename().string(); });
+INSTANTIATE_TEST_SUITE_P(Decoders, LogitsTest, testing::ValuesIn(test::kDecoders),
+                         test::NameOfCase);
+INSTANTIATE_TEST_SUITE_P(Classifiers, LogitsTest,
+                         testing::Values("vits/vit", "vits/vit_mean_pool", "vits/vit_clip",
+                                         "vits/deit", "vits/deit_distilled", "vits/deit3",
+                                         "vits/transformers_vit", "vits/transformers_vit_renamed"),
+                         test::NameOfCase);
 
 TEST(RealModelTest, SmolLm2MatchesTransformers) {
   ExpectLogits(test::BuildDir() / "models/smollm2", test::Fixture("decoders/smollm2.tensors"),
