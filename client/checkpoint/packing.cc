@@ -13,7 +13,26 @@ namespace {
 
 constexpr int kWordBits = 32;
 
-// uint8 [rows, count] to int32 [rows, words].
+absl::Status CheckBits(const std::string& module, int bits) {
+  if (bits < 1 || bits > 8) return Invalid(module, ": codes take 1 to 8 bits, not ", bits);
+  return absl::OkStatus();
+}
+
+absl::StatusOr<at::Tensor> Find(const TensorMap& tensors, const std::string& name,
+                                c10::ScalarType type, const std::vector<int64_t>& shape) {
+  const auto found = tensors.find(name);
+  if (found == tensors.end()) return Invalid(name, " is missing");
+  const at::Tensor& tensor = found->second;
+  if (tensor.scalar_type() != type || tensor.sizes() != shape) {
+    return Invalid(name, " is ", c10::toString(tensor.scalar_type()), " [",
+                   absl::StrJoin(tensor.sizes(), ", "), "], but should be ", c10::toString(type),
+                   " [", absl::StrJoin(shape, ", "), "]");
+  }
+  return tensor;
+}
+
+}  // namespace
+
 at::Tensor PackRows(const at::Tensor& values, int bits) {
   const at::Tensor fields = values.contiguous();
   const int64_t count = fields.size(1);
@@ -59,34 +78,14 @@ at::Tensor UnpackRows(const at::Tensor& words, int64_t count, int bits) {
   return fields;
 }
 
-absl::Status CheckBits(const std::string& module, int bits) {
-  if (bits < 1 || bits > 8) return Invalid(module, ": codes take 1 to 8 bits, not ", bits);
-  return absl::OkStatus();
-}
-
-bool Fits(const at::Tensor& values, int bits) {
+bool FitsBits(const at::Tensor& values, int bits) {
   return values.min().item<int64_t>() >= 0 && values.max().item<int64_t>() < (1 << bits);
 }
-
-absl::StatusOr<at::Tensor> Find(const TensorMap& tensors, const std::string& name,
-                                c10::ScalarType type, const std::vector<int64_t>& shape) {
-  const auto found = tensors.find(name);
-  if (found == tensors.end()) return Invalid(name, " is missing");
-  const at::Tensor& tensor = found->second;
-  if (tensor.scalar_type() != type || tensor.sizes() != shape) {
-    return Invalid(name, " is ", c10::toString(tensor.scalar_type()), " [",
-                   absl::StrJoin(tensor.sizes(), ", "), "], but should be ", c10::toString(type),
-                   " [", absl::StrJoin(shape, ", "), "]");
-  }
-  return tensor;
-}
-
-}  // namespace
 
 absl::StatusOr<TensorMap> PackWeight(const std::string& module, const QuantizedWeight& weight,
                                      int bits, c10::ScalarType scale_type) {
   RETURN_IF_ERROR(CheckBits(module, bits));
-  if (!Fits(weight.codes, bits) || !Fits(weight.zero_points, bits)) {
+  if (!FitsBits(weight.codes, bits) || !FitsBits(weight.zero_points, bits)) {
     return Invalid(module, ": a code or zero point does not fit ", bits,
                    " bits; solve with zero_point_in_range");
   }

@@ -21,6 +21,11 @@ inline constexpr char kShapeSuffix[] = ".weight_shape";           // int64 [2]
 // The words that hold `count` fields.
 constexpr int64_t PackedWords(int64_t count, int bits) { return (count * bits + 31) / 32; }
 
+// uint8 [rows, count] to int32 [rows, words], and back.
+at::Tensor PackRows(const at::Tensor& values, int bits);
+at::Tensor UnpackRows(const at::Tensor& words, int64_t count, int bits);
+bool FitsBits(const at::Tensor& values, int bits);
+
 // The four tensors by their full names. Refuses a code or zero point that does not fit `bits`, and
 // a scale that is not finite and positive in `scale_type`.
 absl::StatusOr<TensorMap> PackWeight(const std::string& module, const QuantizedWeight& weight,

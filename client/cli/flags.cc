@@ -13,10 +13,10 @@ constexpr char kServerGroup[] = "Server";
 
 }  // namespace
 
-void AddSolverFlags(CLI::App& app, SolverOptions& options) {
-  AddParsed(app, "--bits", options.levels, ParseBits, "1.58 (three levels), or 2 to 8")
-      ->required()
-      ->type_name("B");
+CLI::Option* AddSolverFlags(CLI::App& app, SolverOptions& options) {
+  CLI::Option* bits =
+      AddParsed(app, "--bits", options.levels, ParseBits, "1.58 (three levels), or 2 to 8")
+          ->type_name("B");
   for (CLI::Option* flag :
        {AddParsed(app, "--method", options.method, ParseMethod,
                   "beacon-plus (default), beacon, gptq, gptq-star or rtn")
@@ -32,6 +32,7 @@ void AddSolverFlags(CLI::App& app, SolverOptions& options) {
             ->type_name("X")}) {
     flag->group(kSolverGroup);
   }
+  return bits;
 }
 
 void AddThreadsFlag(CLI::App& app, int& threads) {

@@ -41,7 +41,8 @@ CLI::Option* AddCount(CLI::App& app, const std::string& flag, T& target, int64_t
       ->type_name("N");
 }
 
-void AddSolverFlags(CLI::App& app, SolverOptions& options);
+// Returns --bits.
+CLI::Option* AddSolverFlags(CLI::App& app, SolverOptions& options);
 void AddThreadsFlag(CLI::App& app, int& threads);
 // Returns --server.
 CLI::Option* AddConnectFlags(CLI::App& app, ConnectOptions& options);

@@ -83,7 +83,7 @@ Command DefineLayer(CLI::App& app) {
   app.add_option("-o,--output", flags->output, "The safetensors file to write")
       ->required()
       ->type_name("FILE");
-  AddSolverFlags(app, flags->solver);
+  AddSolverFlags(app, flags->solver)->required();
   app.add_flag("--compare-to-rtn", flags->solver.compare_to_rtn,
                "Measure round-to-nearest's error too");
   app.add_flag("--overwrite", flags->overwrite, "Replace the output if it exists");

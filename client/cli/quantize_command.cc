@@ -6,6 +6,7 @@
 #include "client/cli/command.h"
 #include "client/cli/dry_run.h"
 #include "client/cli/flags.h"
+#include "client/cli/recipe_flags.h"
 #include "client/cli/run_metrics.h"
 #include "client/pipeline/quantize_model.h"
 #include "common/runtime.h"
@@ -23,13 +24,6 @@ struct Flags {
   std::string metrics_listen;
   bool dry_run = false;
 };
-
-absl::StatusOr<LayerBits> ParseLayerBits(const std::string& text) {
-  const size_t equals = text.rfind('=');
-  if (equals == std::string::npos) return Invalid("'", text, "' is not PATTERN=BITS");
-  ASSIGN_OR_RETURN(const int levels, ParseBits(text.substr(equals + 1)));
-  return LayerBits{text.substr(0, equals), levels};
-}
 
 void PrintSummary(const Report& report, const std::filesystem::path& output) {
   double error = 0;
@@ -83,31 +77,6 @@ absl::Status Quantize(Flags& flags, const std::stop_token& stop) {
   return absl::OkStatus();
 }
 
-void AddPlanFlags(CLI::App& app, Recipe& recipe) {
-  const auto set_layer_bits = [&recipe](const std::vector<std::string>& texts) {
-    for (const std::string& text : texts) {
-      recipe.layer_bits.push_back(FlagValue("--layer-bits", ParseLayerBits(text)));
-    }
-  };
-  for (CLI::Option* flag :
-       {app.add_option("--exclude", recipe.exclude, "Leave matching layers in float")
-            ->type_name("PATTERN")
-            ->allow_extra_args(false),
-        app.add_option_function<std::vector<std::string>>("--layer-bits", set_layer_bits,
-                                                          "Other bits for matching layers")
-            ->type_name("PATTERN=B")
-            ->allow_extra_args(false),
-        app.add_flag("--include-head", recipe.include_head, "Quantize the output head too"),
-        app.add_flag("--include-patch-embedding", recipe.include_patch_embedding,
-                     "Quantize a vision model's patch embedding too"),
-        AddCount(app, "--tune-epochs", recipe.tune_epochs, 0, kMaxTuneEpochs,
-                 "Then tune norms, scales and biases (default 0)"),
-        AddCount(app, "--tune-samples", recipe.tune_samples, 1, kMaxSamples,
-                 "Default: --samples for text, up to 1024 images")}) {
-    flag->group("Plan");
-  }
-}
-
 }  // namespace
 
 Command DefineQuantize(CLI::App& app) {
@@ -123,12 +92,10 @@ Command DefineQuantize(CLI::App& app) {
       app.add_option("--calibration", run.calibration,
                      "Text, JSON Lines, or a folder of them or of images")
           ->type_name("PATH");
-  AddSolverFlags(app, recipe.solver);
+  const std::vector<const CLI::Option*> sizes = AddSizeFlags(app, recipe);
   AddCount(app, "--samples", recipe.samples, 1, kMaxSamples, "Windows or images (default 128)");
   AddCount(app, "--sequence-length", recipe.sequence_length, 1, 1 << 30,
            "Tokens in a window (default 2048, or the model's limit)");
-  app.add_option("--format", recipe.format, "compressed-tensors (default) or gguf")
-      ->type_name("NAME");
   app.add_flag("--dry-run", flags->dry_run, "Print the plan and its cost, and stop");
   app.add_flag("--overwrite", run.overwrite, "Replace a model at the output");
   app.add_flag("--restart", run.restart, "Discard an unfinished run instead of resuming it");
@@ -140,7 +107,10 @@ Command DefineQuantize(CLI::App& app) {
       ->type_name("HOST:PORT");
   AddPlanFlags(app, recipe);
   flags->service.AddFlags(app);
-  app.final_callback([flags, output, calibration] {
+  app.final_callback([flags, output, calibration, sizes] {
+    if (std::ranges::all_of(sizes, &CLI::Option::empty)) {
+      throw CLI::RequiredError("One of --bits, --type and --target-size");
+    }
     for (const CLI::Option* flag : {output, calibration}) {
       if (flag->empty() && !flags->dry_run) throw CLI::RequiredError(flag->get_name());
     }

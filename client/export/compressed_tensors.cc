@@ -4,8 +4,10 @@
 #include <map>
 #include <utility>
 
+#include "client/checkpoint/packing.h"
 #include "client/export/format.h"
 #include "client/export/model_folder.h"
+#include "common/status.h"
 
 namespace beacon {
 namespace {
@@ -35,8 +37,6 @@ void AddName(const std::string& module, std::vector<std::string>& names) {
                                                {"output.dense", "mlp.fc2"}}));
 }
 
-int64_t Words(int64_t fields, int bits) { return (fields * bits + 31) / 32; }
-
 class CompressedTensors : public Format {
  public:
   explicit CompressedTensors(Checkpoint source) : source_(std::move(source)) {}
@@ -50,8 +50,8 @@ class CompressedTensors : public Format {
     const auto& [linear, options] = layer;
     const int bits = StoredBits(options.levels);
     const int64_t groups = options.group_size == 0 ? 1 : linear.inputs / options.group_size;
-    const int64_t words =
-        linear.channels * Words(linear.inputs, bits) + Words(linear.channels, bits) * groups;
+    const int64_t words = linear.channels * PackedWords(linear.inputs, bits) +
+                          PackedWords(linear.channels, bits) * groups;
     const int64_t scale_bytes = linear.channels * groups * c10::elementSize(options.scale_type);
     constexpr int64_t kShapeBytes = 2 * sizeof(int64_t);
     return {absl::StrCat("int", bits), 4 * words + scale_bytes + kShapeBytes};
@@ -71,12 +71,29 @@ class CompressedTensors : public Format {
     return bytes;
   }
 
-  absl::Status Write(const Layout& /*layout*/, const QuantizedModel& quantized,
+  absl::Status Write(const Layout& layout, const QuantizedModel& quantized,
                      const std::filesystem::path& folder) const override {
-    FolderContents contents{.config = quantized.blocks.config(), .source = source_.folder()};
-    for (const auto& entry : quantized.blocks.tensors())
-      contents.tensor_names.push_back(entry.first);
-    contents.read_tensor = [&](const std::string& name) { return quantized.Read(name); };
+    std::map<std::string, const PackedLayer*> layer_of;
+    for (const std::string& name : layout.kept) layer_of[name] = nullptr;
+    for (const PackedLayer& layer : layout.packed) {
+      for (const char* suffix : {kPackedSuffix, kScaleSuffix, kZeroPointSuffix, kShapeSuffix}) {
+        layer_of[layer.linear.name + suffix] = &layer;
+      }
+    }
+    FolderContents contents{.config = CompressedTensorsConfig(source_.config(), layout),
+                            .source = source_.folder()};
+    for (const auto& entry : layer_of) contents.tensor_names.push_back(entry.first);
+    TensorMap last_layer;  // A layer's tensors are asked for one after another.
+    contents.read_tensor = [&](const std::string& name) -> absl::StatusOr<at::Tensor> {
+      if (layer_of.at(name) == nullptr) return quantized.Read(name);
+      if (!last_layer.contains(name)) {
+        const auto& [linear, options] = *layer_of.at(name);
+        ASSIGN_OR_RETURN(const QuantizedWeight weight, quantized.ReadPacked(linear.name));
+        ASSIGN_OR_RETURN(last_layer, PackWeight(linear.name, weight, StoredBits(options.levels),
+                                                options.scale_type));
+      }
+      return last_layer.at(name);
+    };
     return WriteModelFolder(contents, folder);
   }
 

@@ -1,6 +1,6 @@
 #include "client/export/format.h"
 
-#include "client/checkpoint/packing.h"
+#include "client/checkpoint/codes.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -12,10 +12,17 @@ absl::StatusOr<at::Tensor> QuantizedModel::Read(const std::string& name) const {
 }
 
 absl::StatusOr<QuantizedWeight> QuantizedModel::ReadPacked(const std::string& module) const {
-  ASSIGN_OR_RETURN(const at::Tensor scales, Read(module + kScaleSuffix));
-  ASSIGN_OR_RETURN(QuantizedWeight weight, blocks.ReadPacked(module));
-  weight.scales = scales.to(at::kFloat);
-  return weight;
+  if (stop.stop_requested()) return absl::CancelledError("stopped");
+  return ReadCodes(blocks, module, tuned);
+}
+
+std::string ModelName(const Checkpoint& source) {
+  const std::filesystem::path folder = std::filesystem::canonical(source.folder());
+  const std::string repository = folder.parent_path().parent_path().filename();
+  if (folder.parent_path().filename() == "snapshots" && repository.starts_with("models--")) {
+    return repository.substr(repository.rfind("--") + 2);
+  }
+  return folder.filename();
 }
 
 }  // namespace beacon

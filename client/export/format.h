@@ -26,6 +26,9 @@ struct Layout {
   std::vector<PackedLayer> packed;        // In the order they run.
   std::vector<std::string> float_layers;  // The linear layers that the solver does not see.
   std::vector<std::string> kept;          // The source's tensors that no packed layer replaces.
+  // llama.cpp's name and number for the mix of types, if one was asked for.
+  std::string mix;
+  uint32_t mix_file_type = 0;
 };
 
 // How a format stores one layer.
@@ -37,8 +40,10 @@ struct Storage {
 
 // A finished run's tensors. Reading is CANCELLED once a stop is requested.
 struct QuantizedModel {
-  Checkpoint blocks;  // In compressed-tensors' form, whatever the output's format.
-  TensorMap tuned;    // These replace their namesakes.
+  // With packed layers in the journal's encoding (see checkpoint/codes.h), whatever the output's
+  // format. Embeddings that serve as the head too are packed under their own name.
+  Checkpoint blocks;
+  TensorMap tuned;  // These replace their namesakes.
   std::stop_token stop;
 
   absl::StatusOr<at::Tensor> Read(const std::string& name) const;
@@ -62,6 +67,17 @@ class Format {
   virtual int64_t OutputBytes(const Layout& layout) const = 0;
   virtual absl::Status Write(const Layout& layout, const QuantizedModel& quantized,
                              const std::filesystem::path& folder) const = 0;
+
+  // After Restrict: moves to the grid of the layer's type, where that gives a better model.
+  virtual void Refine(const Linear& /*layer*/, SolverOptions& /*options*/) const {}
+  // Whether its runtimes fuse the layers that read one input, so that those need one setting.
+  virtual bool FusesLayers() const { return true; }
+  // Whether the embeddings and the head are quantized like any other layer, and stay tied.
+  virtual bool QuantizesEmbeddings() const { return false; }
+  // False for a layer that the format must have in float, whatever the recipe says.
+  virtual bool Solves(const Linear& /*layer*/) const { return true; }
+  // Refuses a layout whose layers each fit, but not together.
+  virtual absl::Status Check(const Layout& /*layout*/) const { return absl::OkStatus(); }
 };
 
 // Refuses a model that the format cannot hold. Reads no tensor.
@@ -69,6 +85,10 @@ using FormatOpener = absl::StatusOr<std::unique_ptr<Format>>(const Checkpoint& s
                                                              const Model& model);
 FormatOpener OpenCompressedTensors;
 FormatOpener OpenGguf;
+FormatOpener OpenMlx;
+
+// The name of a model's folder or, for a snapshot in the Hub's cache, of its repository.
+std::string ModelName(const Checkpoint& source);
 
 // The source's config with the `quantization_config` that describes the layout.
 Json CompressedTensorsConfig(Json source, const Layout& layout);

@@ -1,15 +1,12 @@
 #include "client/pipeline/calibration.h"
 
-#include <ATen/ops/cat.h>
-#include <absl/strings/str_join.h>
 #include <absl/time/clock.h>
 
 #include <algorithm>
 #include <cmath>
 #include <utility>
 
-#include "client/checkpoint/packing.h"
-#include "client/pipeline/statistics.h"
+#include "client/pipeline/solve_layers.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -35,39 +32,9 @@ Activations RunStep(const Step& step, const Weights& weights, const Activations&
   return step.finish(weights, before.residual, ApplyLayers(step, weights, before.input));
 }
 
-LayerJob MakeJob(const Step& step, const Weights& weights, const SolverOptions& options) {
-  std::vector<std::string> names;
-  std::vector<at::Tensor> parts;
-  for (const Linear& layer : step.layers) {
-    names.push_back(layer.name);
-    parts.push_back(weights.at(layer.WeightName()).cpu());
-  }
-  return {.name = absl::StrJoin(names, "+"),
-          .options = options,
-          .weight = parts.size() == 1 ? parts.front() : at::cat(parts)};
-}
-
-LayerReport Describe(const PackedLayer& packed, const Storage& storage, const LayerResult& answer,
-                     int64_t first_channel) {
-  const Linear& layer = packed.linear;
-  const SolverOptions& options = packed.options;
-  std::vector<std::string> warnings = answer.notes.warnings;
-  if (!storage.warning.empty()) warnings.push_back(storage.warning);
-  const auto mean = [&](const at::Tensor& errors) {
-    return errors.narrow(0, first_channel, layer.channels).mean(at::kDouble).item<double>();
-  };
-  return {.name = layer.name,
-          .channels = layer.channels,
-          .inputs = layer.inputs,
-          .bits = std::stod(BitsName(options.levels)),
-          .group_size = options.group_size,
-          .type = storage.type,
-          .bits_per_weight = 8.0 * storage.bytes / (layer.channels * layer.inputs),
-          .error = mean(answer.channels.errors),
-          .rtn_error = mean(answer.channels.rtn_errors),
-          .dead_inputs = answer.notes.dead_inputs,
-          .damping = answer.notes.damping,
-          .warnings = warnings};
+void Keep(SolvedLayer& solved, BlockResult& result) {
+  result.tensors.merge(solved.tensors);
+  result.layers.push_back(std::move(solved.report));
 }
 
 }  // namespace
@@ -113,9 +80,18 @@ absl::Status Calibration::Apply(size_t first_slot, size_t end_slot, const Transf
   return absl::OkStatus();
 }
 
+Statistics::Aim Calibration::AimOf(const Step& step) const {
+  if (*plan_.recipe.residual_correction && step.residual_factor != 0)
+    return Statistics::Aim::kResidual;
+  const bool is_vocabulary =
+      plan_.model.modality == Modality::kText && step.layers.front().role == Role::kHead;
+  return is_vocabulary && plan_.recipe.revision > 1 ? Statistics::Aim::kInputs
+                                                    : Statistics::Aim::kOutputs;
+}
+
 // The statistics need the float outputs, so the float stream takes its step here.
 absl::Status Calibration::Gather(const Step& step, size_t step_index, const Weights& weights,
-                                 Statistics& statistics) {
+                                 Statistics::Aim aim, Statistics& statistics) {
   for (size_t batch = 0; batch < batches_; ++batch) {
     RETURN_IF_ERROR(CheckStop());
     options_.progress(step_index, kGathered * batch / batches_);
@@ -126,8 +102,18 @@ absl::Status Calibration::Gather(const Step& step, size_t step_index, const Weig
       continue;
     }
     ASSIGN_OR_RETURN(const Activations exact, store_.Get(batches_ + batch, options_.device));
+    if (aim == Statistics::Aim::kInputs) {
+      statistics.Add(quantized.input, exact.input, {});
+      continue;
+    }
     const std::vector<at::Tensor> outputs = ApplyLayers(step, weights, exact.input);
-    statistics.Add(quantized.input, exact.input, outputs);
+    if (aim == Statistics::Aim::kResidual) {
+      const at::Tensor error = (exact.residual - quantized.residual).narrow(2, 0, ChannelsOf(step));
+      statistics.Add(quantized.input, exact.input,
+                     {outputs[0].add(error, 1 / step.residual_factor)});
+    } else {
+      statistics.Add(quantized.input, exact.input, outputs);
+    }
     RETURN_IF_ERROR(store_.Put(batches_ + batch, step.finish(weights, exact.residual, outputs)));
   }
   return absl::OkStatus();
@@ -138,64 +124,69 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const absl::Time start = absl::Now();
   const Step& step = plan_.model.blocks[block].steps[step_index];
   const SolverOptions& options = *plan_.blocks[block][step_index];
-  Statistics statistics(plan_.model, step, weights, options.method);
-  RETURN_IF_ERROR(Gather(step, step_index, weights, statistics));
-  LayerJob job = MakeJob(step, weights, options);
-  statistics.Finish(job);
+  const Statistics::Aim aim = AimOf(step);
+  Statistics statistics(plan_.model, step, weights, options.method, aim);
+  LayerJob sums;
+  if (batches_ > 0) {
+    RETURN_IF_ERROR(Gather(step, step_index, weights, aim, statistics));
+    statistics.Finish(sums);
+  }
 
-  const absl::Time sent = absl::Now();
   const auto progress = [&](int64_t done, int64_t channels) {
     options_.progress(step_index, kGathered + (kSolved - kGathered) * done / channels);
   };
-  ASSIGN_OR_RETURN(const LayerResult answer, client_.QuantizeLayer(job, {progress, options_.stop}));
-  const absl::Duration solving = absl::Now() - sent;
-  job = {};
-
-  const size_t first_report = result.layers.size();
-  int64_t first_channel = 0;
-  for (size_t i = 0; i < step.layers.size(); ++i) {
-    const Linear& layer = step.layers[i];
-    const QuantizedWeight weight = answer.channels.weight.Channels(first_channel, layer.channels);
-    ASSIGN_OR_RETURN(TensorMap packed, PackWeight(layer.name, weight, StoredBits(options.levels),
-                                                  options.scale_type));
-    result.tensors.merge(packed);
-    const at::Tensor decoded = weight.Decode().to(options_.device);
+  ASSIGN_OR_RETURN(std::vector<SolvedLayer> answers,
+                   SolveLayers(plan_, client_, step.layers, weights, std::exchange(sums, {}),
+                               {progress, options_.stop}));
+  const bool is_last =
+      block + 1 == plan_.CalibratedBlocks() && step_index + 1 == plan_.blocks[block].size();
+  for (const SolvedLayer& solved : answers) {
+    if (batches_ == 0 || (is_last && !statistics.centred())) break;
+    const Linear& layer = step.layers[solved.index];
+    const at::Tensor decoded = solved.weight.Decode().to(options_.device);
     if (statistics.centred()) {
       const c10::ScalarType stored = plan_.source.tensors().at(layer.BiasName()).dtype;
-      const at::Tensor bias = statistics.CorrectedBias(i, decoded).to(stored);
+      const at::Tensor bias = statistics.CorrectedBias(solved.index, decoded).to(stored);
       result.tensors[layer.BiasName()] = bias.cpu();
       weights[layer.BiasName()] = bias.to(at::kFloat);
     }
     weights[layer.WeightName()] = decoded;
-    const PackedLayer solved{layer, options};
-    result.layers.push_back(
-        Describe(solved, plan_.format->StorageOf(solved), answer, first_channel));
-    first_channel += layer.channels;
   }
-
-  const bool is_last =
-      block + 1 == plan_.CalibratedBlocks() && step_index + 1 == plan_.blocks[block].size();
   if (!is_last) RETURN_IF_ERROR(Apply(0, batches_, std::bind_front(RunStep, step, weights)));
-  for (size_t i = first_report; i < result.layers.size(); ++i) {
-    LayerReport& layer = result.layers[i];
-    const double share = static_cast<double>(layer.channels) / first_channel;
-    layer.seconds = share * absl::ToDoubleSeconds(absl::Now() - start);
-    layer.solve_seconds = share * absl::ToDoubleSeconds(solving);
+
+  const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
+  for (SolvedLayer& solved : answers) {
+    solved.report.seconds = seconds * solved.report.channels / ChannelsOf(step);
+    Keep(solved, result);
   }
   return absl::OkStatus();
+}
+
+// The float stream goes first, as the other reads the embeddings as they will be stored.
+absl::Status Calibration::StartBlock(size_t index, Weights& weights, BlockResult& result) {
+  const auto start = [&](const Activations& before) {
+    return plan_.model.blocks[index].start(weights, before.residual);
+  };
+  RETURN_IF_ERROR(Apply(batches_, store_.size(), start));
+  for (const Linear& table : index == 0 ? plan_.SolvedTables() : std::vector<Linear>()) {
+    ASSIGN_OR_RETURN(SolvedLayer solved,
+                     SolveTable(plan_, client_, table, {.stop = options_.stop}));
+    weights.at(table.WeightName()).reset();
+    weights.at(table.WeightName()) = solved.weight.Decode().to(options_.device);
+    Keep(solved, result);
+  }
+  return Apply(0, batches_, start);
 }
 
 absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
   const Block& block = plan_.model.blocks[index];
   BlockResult result;
-  if (index < plan_.CalibratedBlocks()) {
+  if (index == 0 || index < plan_.CalibratedBlocks()) {
     ASSIGN_OR_RETURN(Weights weights, LoadWeights(plan_.source, block, options_.device));
     for (const auto& [name, tensor] : weights) {
       if (!IsFinite(tensor)) return Invalid(name, " holds a NaN or an infinity; check the model");
     }
-    RETURN_IF_ERROR(Apply(0, store_.size(), [&](const Activations& before) {
-      return block.start(weights, before.residual);
-    }));
+    RETURN_IF_ERROR(StartBlock(index, weights, result));
     for (size_t s = 0; s < block.steps.size(); ++s) {
       RETURN_IF_ERROR(
           plan_.blocks[index][s]
@@ -205,7 +196,9 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
     }
   }
   for (const std::string& name : plan_.TensorsOf(index)) {
-    if (result.tensors.contains(name) || result.tensors.contains(name + "_packed")) continue;
+    const bool is_solved =
+        name.ends_with(".weight") && plan_.solved.contains(name.substr(0, name.rfind('.')));
+    if (is_solved || result.tensors.contains(name)) continue;
     ASSIGN_OR_RETURN(result.tensors[name], plan_.source.Read(name));
   }
   if (const auto copy = plan_.FindTiedCopy(); copy && result.tensors.contains(copy->head)) {

@@ -15,18 +15,17 @@
 #include "client/pipeline/activation_store.h"
 #include "client/pipeline/plan.h"
 #include "client/pipeline/report.h"
+#include "client/pipeline/statistics.h"
 #include "client/remote/client.h"
 
 namespace beacon {
-
-class Statistics;
 
 // Samples that pass through a layer together. It depends on nothing else, such as free memory,
 // since the order of sums shows in the last bits.
 int64_t SamplesPerBatch(int64_t tokens_per_sample);
 
 struct BlockResult {
-  TensorMap tensors;  // As they are stored.
+  TensorMap tensors;  // As the journal stores them.
   std::vector<LayerReport> layers;
 };
 
@@ -61,7 +60,9 @@ class Calibration {
   absl::Status CheckStop() const;
   absl::Status Apply(size_t first_slot, size_t end_slot, const Transform& transform);
   absl::Status Gather(const Step& step, size_t step_index, const Weights& weights,
-                      Statistics& statistics);
+                      Statistics::Aim aim, Statistics& statistics);
+  Statistics::Aim AimOf(const Step& step) const;
+  absl::Status StartBlock(size_t index, Weights& weights, BlockResult& result);
   absl::Status QuantizeStep(size_t block, size_t step_index, Weights& weights, BlockResult& result);
 
   const Plan& plan_;

@@ -6,6 +6,7 @@
 
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/statistics.h"
+#include "common/method.h"
 
 namespace beacon {
 namespace {
@@ -50,9 +51,7 @@ double ServerFlops(const Plan& plan, size_t b, size_t s) {
   const Step& step = plan.model.blocks[b].steps[s];
   const double c = ChannelsOf(step);
   const double n = step.layers.front().inputs;
-  const Method method = plan.recipe.solver.method;
-  // In products of the weight with the Gram matrix.
-  const double products = method == Method::kBeaconPlus ? 6 : method == Method::kRtn ? 1 : 3;
+  const double products = TraitsOf(plan.recipe.solver.method).products;
   return products * c * n * (2 * n + kFlopsPerWeight / 6) + n * n * n / 2;
 }
 

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "client/export/files.h"
+#include "client/pipeline/recipe.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -21,7 +22,13 @@ constexpr int64_t kPartBytes = int64_t{64} << 20;
 
 std::string Hex(uint64_t hash) { return absl::StrCat(absl::Hex(hash, absl::kZeroPad16)); }
 
-// Only keys of the earlier run count, so that a later release may add options.
+// With the options that later releases added, as that run had them.
+Json FingerprintIn(const Json& journal) {
+  Json fingerprint = RecipeKeysOfRevision1();
+  fingerprint.update(journal.at("fingerprint"));
+  return fingerprint;
+}
+
 std::vector<std::string> Differences(const Json& before, const Json& now) {
   std::vector<std::string> found;
   for (const auto& [key, value] : before.items()) {
@@ -38,11 +45,11 @@ std::vector<std::string> Differences(const Json& before, const Json& now) {
 
 absl::StatusOr<Json> Fingerprint(const Plan& plan, const std::vector<const Samples*>& data,
                                  const std::stop_token& stop) {
-  const std::string config = plan.source.config().dump();
+  const std::string config = plan.original->config().dump();
   uint64_t model = XXH3_64bits(config.data(), config.size());
-  for (const auto& [name, info] : plan.source.tensors()) {
+  for (const auto& [name, info] : plan.original->tensors()) {
     if (stop.stop_requested()) return absl::CancelledError("stopped");
-    ASSIGN_OR_RETURN(const at::Tensor tensor, plan.source.Read(name));
+    ASSIGN_OR_RETURN(const at::Tensor tensor, plan.original->Read(name));
     model = XXH3_64bits_withSeed(name.data(), name.size(), model);
     model = XXH3_64bits_withSeed(tensor.const_data_ptr(), tensor.nbytes(), model);
   }
@@ -71,17 +78,26 @@ absl::StatusOr<Journal> Journal::Open(const fs::path& folder, const Json& finger
                                                       loaded.message(), "; ", kWayOut));
   }
   fs::remove(folder / kJournalFile);
-  fs::remove_all(folder);
   fs::create_directory(folder);
+  // Text that the model sampled is made before the journal opens, and has a fingerprint of its own.
+  for (const fs::path& path : std::vector<fs::path>(fs::directory_iterator(folder), {})) {
+    if (!path.filename().string().starts_with("sampled-")) fs::remove_all(path);
+  }
   return journal;
+}
+
+int Journal::RevisionIn(const fs::path& folder) {
+  const absl::StatusOr<Json> json = ReadJson(folder / kJournalFile);
+  if (!json.ok() || !Member(*json, "fingerprint").is_object()) return kRecipeRevision;
+  return FingerprintIn(*json).at("revision") == 1 ? 1 : kRecipeRevision;
 }
 
 absl::Status Journal::Load() {
   ASSIGN_OR_RETURN(const Json json, ReadJson(folder_ / kJournalFile));
-  if (json.at("format_version") != kJournalVersion) {
+  if (json.at("format_version") > kJournalVersion) {
     return Invalid("a later release wrote it, in format ", Quote(json.at("format_version")));
   }
-  if (const auto found = Differences(json.at("fingerprint"), fingerprint_); !found.empty()) {
+  if (const auto found = Differences(FingerprintIn(json), fingerprint_); !found.empty()) {
     return Invalid("it had ", absl::StrJoin(found, " and "));
   }
   blocks_ = json.at("blocks");

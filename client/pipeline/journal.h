@@ -13,19 +13,24 @@
 
 namespace beacon {
 
-inline constexpr int kJournalVersion = 1;
+inline constexpr int kJournalVersion = 2;
 
 // The durable record of a run's finished blocks, in one folder:
-//   block-K.safetensors         block K's tensors, as they will be stored
-//   inputs-K-PART.safetensors   the inputs of block K, the next to do, named by slot
+//   block-K.safetensors         block K's tensors, with solved layers as checkpoint/codes.h has
+//   them inputs-K-PART.safetensors   the inputs of block K, the next to do, named by slot
 //   journal.json                the fingerprint, the count of finished blocks and their reports
 // Replacing journal.json is what finishes a block; files that it does not count are leftovers.
+// Version 1 differs in two ways, and is read as it is: its solved layers are in compressed-tensors'
+// layout, and its fingerprint has only the options of revision 1.
 class Journal {
  public:
   // Goes on with what `folder` records, or starts anew if that is nothing or `restart` is set.
   // FAILED_PRECONDITION, with nothing changed, if it records a run with another fingerprint.
   static absl::StatusOr<Journal> Open(const std::filesystem::path& folder, const Json& fingerprint,
                                       bool restart);
+
+  // That of the recipe of the run in `folder`; today's if there is none.
+  static int RevisionIn(const std::filesystem::path& folder);
 
   size_t blocks() const { return blocks_; }
   double seconds() const { return seconds_; }

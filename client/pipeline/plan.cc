@@ -4,13 +4,14 @@
 #include <set>
 #include <utility>
 
-#include "client/pipeline/pattern.h"
+#include "client/models/decoder.h"
+#include "client/pipeline/layer_settings.h"
+#include "client/pipeline/recipe.h"
+#include "common/method.h"
 #include "common/status.h"
 
 namespace beacon {
 namespace {
-
-constexpr int kFloatLevels = 0;
 
 absl::StatusOr<FormatOpener*> FindFormat(const std::string& name) {
   if (name == "compressed-tensors") return OpenCompressedTensors;
@@ -18,151 +19,133 @@ absl::StatusOr<FormatOpener*> FindFormat(const std::string& name) {
   return Invalid("unknown format '", name, "'; use compressed-tensors or gguf");
 }
 
-// Gives the layers that a pattern matches a number of levels.
-struct Rule {
-  std::string flag;
-  NameMatcher matches;
-  int levels = kFloatLevels;
-  bool used = false;
-};
-
-absl::StatusOr<std::vector<Rule>> CompileRules(const Recipe& recipe) {
-  std::vector<Rule> rules;
-  for (const auto& [pattern, levels] : recipe.layer_bits) {
-    ASSIGN_OR_RETURN(NameMatcher matcher, CompilePattern(pattern));
-    rules.push_back({"--layer-bits " + pattern, std::move(matcher), levels});
-  }
-  for (const std::string& pattern : recipe.exclude) {
-    ASSIGN_OR_RETURN(NameMatcher matcher, CompilePattern(pattern));
-    rules.push_back({"--exclude " + pattern, std::move(matcher)});
-  }
-  return rules;
+std::string Describe(const std::optional<SolverOptions>& options) {
+  return options ? BitsName(options->levels) + " bits" : "float";
 }
 
-int LevelsOf(const Linear& layer, int levels, std::vector<Rule>& rules) {
-  for (Rule& rule : rules) {
-    if (!rule.matches(layer.name)) continue;
-    rule.used = true;
-    levels = rule.levels;
+void Record(const Linear& layer, const std::optional<SolverOptions>& options, Plan& plan) {
+  if (options) {
+    plan.solved.emplace(layer.name, *options);
+    plan.layout.packed.push_back({layer, *options});
+  } else {
+    plan.layout.float_layers.push_back(layer.name);
   }
-  return levels;
 }
 
-std::string Describe(int levels) {
-  return levels == kFloatLevels ? "float" : BitsName(levels) + " bits";
-}
-
-absl::StatusOr<std::optional<SolverOptions>> PlanStep(const Plan& plan, const Step& step,
-                                                      int default_levels,
-                                                      std::vector<Rule>& rules) {
-  const Linear& first = step.layers.front();
-  SolverOptions options = plan.recipe.solver;
-  options.levels = LevelsOf(first, default_levels, rules);
-  for (const Linear& layer : step.layers) {
-    if (const int levels = LevelsOf(layer, default_levels, rules); levels != options.levels) {
-      return Invalid(first.name, " would have ", Describe(options.levels), " and ", layer.name, " ",
-                     Describe(levels), ", but they read one input, and runtimes such as vLLM ",
-                     "fuse them; give them one setting");
+absl::StatusOr<std::optional<SolverOptions>> PlanStep(Step& step, bool included,
+                                                      LayerSettings& settings, Plan& plan) {
+  std::optional<SolverOptions> first_solved;
+  std::string first_setting;
+  for (Linear& layer : step.layers) {
+    ASSIGN_OR_RETURN(const std::optional<SolverOptions> options, settings.For(layer, included));
+    if (first_setting.empty()) first_setting = Describe(options);
+    if (plan.format->FusesLayers() && Describe(options) != first_setting) {
+      return Invalid(step.layers.front().name, " would have ", first_setting, " and ", layer.name,
+                     " ", Describe(options), ", but they read one input, and runtimes such as ",
+                     "vLLM fuse them; give them one setting");
     }
+    if (options && !layer.tied_to.empty() && settings.QuantizesEmbeddings()) {
+      layer.name = TiedModule(layer);
+    }
+    Record(layer, options, plan);
+    if (!first_solved) first_solved = options;
   }
-  if (options.levels == kFloatLevels) return std::nullopt;
-  options.zero_point_in_range = true;
-  options.compare_to_rtn = true;
-  RETURN_IF_ERROR(About(first.name, plan.format->Restrict(first, options)));
-  RETURN_IF_ERROR(About(first.name, CheckOptions(options, first.inputs)));
-  return options;
+  return first_solved;
 }
 
-absl::Status ResolveRecipe(const Model& model, Recipe& recipe) {
-  if (recipe.samples < 1 || recipe.samples > kMaxSamples) {
-    return Invalid("--samples must be from 1 to ", kMaxSamples, ", not ", recipe.samples);
+absl::Status PlanTables(LayerSettings& settings, Plan& plan) {
+  if (!settings.QuantizesEmbeddings()) return absl::OkStatus();
+  const std::string& shared = plan.model.blocks.back().steps.front().layers.front().tied_to;
+  for (const Linear& table : plan.model.blocks.front().tables) {
+    if (table.WeightName() == shared) continue;
+    ASSIGN_OR_RETURN(const std::optional<SolverOptions> options, settings.For(table, true));
+    Record(table, options, plan);
   }
-  if (recipe.tune_samples < 0 || recipe.tune_samples > kMaxSamples) {
-    return Invalid("--tune-samples must be at most ", kMaxSamples, ", not ", recipe.tune_samples);
-  }
-  if (recipe.tune_epochs < 0 || recipe.tune_epochs > kMaxTuneEpochs) {
-    return Invalid("--tune-epochs must be from 0 to ", kMaxTuneEpochs, ", not ",
-                   recipe.tune_epochs);
-  }
-  // The paper's method corrects errors only when asked to.
-  if (recipe.solver.method == Method::kBeacon && !recipe.solver.error_correction) {
-    recipe.solver.error_correction = 0;
-  }
-  const bool is_text = model.modality == Modality::kText;
-  if (recipe.tune_samples == 0) recipe.tune_samples = is_text ? recipe.samples : kDefaultTuneImages;
-  if (!is_text) {
-    recipe.sequence_length = 0;
-    return absl::OkStatus();
-  }
-  if (recipe.include_patch_embedding) return Invalid("a language model has no patch embedding");
-  if (recipe.sequence_length == 0) {
-    recipe.sequence_length = std::min(kDefaultSequenceLength, model.max_tokens);
-  }
-  return CheckSequenceLength(model, recipe.sequence_length);
+  return absl::OkStatus();
 }
 
-Layout MakeLayout(const Plan& plan) {
-  Layout layout;
+void ListKeptTensors(Plan& plan) {
   std::set<std::string> replaced;
   if (const auto copy = plan.FindTiedCopy()) replaced.insert(copy->head);
-  for (size_t b = 0; b < plan.blocks.size(); ++b) {
-    for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
-      for (const Linear& layer : plan.model.blocks[b].steps[s].layers) {
-        if (const auto& options = plan.blocks[b][s]) {
-          layout.packed.push_back({layer, *options});
-          replaced.insert(layer.name + ".weight");
-        } else {
-          layout.float_layers.push_back(layer.name);
-        }
-      }
-    }
-  }
+  for (const auto& [layer, options] : plan.solved) replaced.insert(layer + ".weight");
   for (const auto& [name, info] : plan.source.tensors()) {
-    if (!replaced.contains(name)) layout.kept.push_back(name);
+    if (!replaced.contains(name)) plan.layout.kept.push_back(name);
   }
-  return layout;
 }
 
-absl::StatusOr<Plan> Make(const std::filesystem::path& model_dir, Recipe recipe) {
-  ASSIGN_OR_RETURN(Checkpoint source, OpenModel(model_dir));
-  if (source.IsQuantized()) {
-    return Invalid(model_dir.string(), " is already quantized; start from the float model");
+absl::Status OpenFormat(Plan& plan) {
+  ASSIGN_OR_RETURN(FormatOpener* const open_format, FindFormat(plan.recipe.format));
+  ASSIGN_OR_RETURN(plan.format, open_format(plan.source, plan.model));
+  return absl::OkStatus();
+}
+
+// Where the head stays tied, a stored copy of the embeddings must not become a second layer.
+absl::Status DropTiedCopy(Plan& plan) {
+  const Decoder& decoder = *plan.model.decoder;
+  if (!decoder.tied_head || !decoder.head.tied_to.empty()) return absl::OkStatus();
+  ASSIGN_OR_RETURN(const at::Tensor head, plan.source.Read(decoder.head.WeightName()));
+  ASSIGN_OR_RETURN(const at::Tensor embeddings, plan.source.Read(decoder.embedding.WeightName()));
+  if (head.dtype() != embeddings.dtype() || !head.equal(embeddings)) return absl::OkStatus();
+  plan.source.Hide(decoder.head.WeightName());
+  ASSIGN_OR_RETURN(plan.model, DescribeModel(plan.source));
+  return OpenFormat(plan);
+}
+
+absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
+  if (original.IsQuantized()) {
+    return Invalid(original.folder().string(), " is already quantized; start from the float model");
   }
-  ASSIGN_OR_RETURN(Model model, DescribeModel(source));
+  ASSIGN_OR_RETURN(Model model, DescribeModel(original));
   RETURN_IF_ERROR(ResolveRecipe(model, recipe));
-  ASSIGN_OR_RETURN(std::vector<Rule> rules, CompileRules(recipe));
+  Plan plan{.source = original,
+            .model = std::move(model),
+            .recipe = std::move(recipe),
+            .original = std::make_shared<const Checkpoint>(original)};
+  RETURN_IF_ERROR(OpenFormat(plan));
+  ASSIGN_OR_RETURN(LayerSettings settings, LayerSettings::Compile(plan));
+  if (const std::optional<gguf::Mix>& mix = settings.mix()) {
+    plan.recipe.solver.levels = TraitsOf(mix->base()).levels;
+    plan.layout.mix = mix->name();
+    plan.layout.mix_file_type = mix->file_type();
+  }
+  if (settings.QuantizesEmbeddings()) RETURN_IF_ERROR(DropTiedCopy(plan));
 
-  ASSIGN_OR_RETURN(FormatOpener* const open_format, FindFormat(recipe.format));
-  ASSIGN_OR_RETURN(std::shared_ptr<const Format> format, open_format(source, model));
-
-  Plan plan{std::move(source), std::move(model), std::move(recipe), std::move(format)};
-  const std::vector<Block>& blocks = plan.model.blocks;
-  for (const Block& block : blocks) {
-    const bool included = &block == &blocks.front()  ? plan.recipe.include_patch_embedding
-                          : &block == &blocks.back() ? plan.recipe.include_head
-                                                     : true;
-    const int levels = included ? plan.recipe.solver.levels : kFloatLevels;
+  RETURN_IF_ERROR(PlanTables(settings, plan));
+  std::vector<Block>& blocks = plan.model.blocks;
+  for (Block& block : blocks) {
+    const bool included = &block == &blocks.front() ? plan.recipe.include_patch_embedding
+                          : &block == &blocks.back()
+                              ? plan.recipe.include_head || settings.QuantizesEmbeddings()
+                              : true;
     BlockPlan& steps = plan.blocks.emplace_back();
-    for (const Step& step : block.steps) {
-      ASSIGN_OR_RETURN(steps.emplace_back(), PlanStep(plan, step, levels, rules));
+    for (Step& step : block.steps) {
+      ASSIGN_OR_RETURN(steps.emplace_back(), PlanStep(step, included, settings, plan));
     }
   }
-  for (const Rule& rule : rules) {
-    if (rule.used) continue;
-    return Invalid(rule.flag, " matches no layer; --dry-run lists them, with names such as ",
-                   blocks.at(1).steps.front().layers.front().name);
+  RETURN_IF_ERROR(settings.CheckPatternsUsed());
+  ListKeptTensors(plan);
+  RETURN_IF_ERROR(plan.format->Check(plan.layout));
+  if (plan.layout.packed.empty()) {
+    return Invalid(settings.mix() && plan.recipe.exclude.empty()
+                       ? "GGUF's types need widths that are multiples of 32, and no layer has one"
+                       : "--exclude leaves no layer to quantize");
   }
-  plan.layout = MakeLayout(plan);
-  if (plan.layout.packed.empty()) return Invalid("--exclude leaves no layer to quantize");
   return plan;
 }
 
 }  // namespace
 
-absl::Status CheckSequenceLength(const Model& model, int64_t tokens) {
-  if (tokens >= 1 && tokens <= model.max_tokens) return absl::OkStatus();
-  return Invalid("--sequence-length must be from 1 to the model's context of ", model.max_tokens,
-                 ", not ", tokens);
+const SolverOptions* Plan::OptionsOf(const Linear& layer) const {
+  const auto found = solved.find(layer.name);
+  return found == solved.end() ? nullptr : &found->second;
+}
+
+std::vector<Linear> Plan::SolvedTables() const {
+  std::vector<Linear> tables;
+  for (const PackedLayer& layer : layout.packed) {
+    if (layer.linear.role == Role::kEmbedding) tables.push_back(layer.linear);
+  }
+  return tables;
 }
 
 int64_t ChannelsOf(const Step& step) {
@@ -179,7 +162,7 @@ size_t Plan::CalibratedBlocks() const {
 }
 
 bool Plan::NeedsFloatStream() const {
-  return recipe.solver.method != Method::kRtn && ErrorCorrectionOf(recipe.solver) > 0;
+  return TraitsOf(recipe.solver.method).needs_calibration && ErrorCorrectionOf(recipe.solver) > 0;
 }
 
 int64_t Plan::TokensPerSample() const {
@@ -206,8 +189,14 @@ std::vector<std::string> Plan::TensorsOf(size_t block) const {
   return names;
 }
 
+absl::StatusOr<Plan> PlanFor(const Checkpoint& original, Recipe recipe) {
+  return CatchExceptions([&] { return Make(original, std::move(recipe)); });
+}
+
 absl::StatusOr<Plan> MakePlan(const std::filesystem::path& model_dir, Recipe recipe) {
-  return CatchExceptions([&] { return Make(model_dir, std::move(recipe)); });
+  ASSIGN_OR_RETURN(const Checkpoint original,
+                   CatchExceptions([&] { return OpenModel(model_dir); }));
+  return PlanFor(original, std::move(recipe));
 }
 
 }  // namespace beacon

@@ -15,6 +15,7 @@
 #include "client/pipeline/estimate.h"
 #include "client/pipeline/journal.h"
 #include "client/tune/tune.h"
+#include "common/method.h"
 #include "common/runtime.h"
 #include "common/status.h"
 
@@ -157,7 +158,7 @@ absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
   if (plan_.recipe.tune_epochs == 0) return TensorMap();
   const double start = Seconds();
   const TuneOptions options{.epochs = plan_.recipe.tune_epochs,
-                            .scales_and_biases = plan_.recipe.solver.method == Method::kBeaconPlus,
+                            .scales_and_biases = TraitsOf(plan_.recipe.solver.method).serves_model,
                             .memory_budget_bytes = options_.memory_budget_bytes,
                             .device = options_.device,
                             .progress =
@@ -185,7 +186,7 @@ absl::Status Run::Write(const QuantizedModel& quantized) {
     if (HoldsWeights(entry.path())) report_.bytes_after += entry.file_size();
   }
   report_.beacon_version = Version();
-  report_.model = fs::canonical(plan_.source.folder()).filename();
+  report_.model = ModelName(plan_.source);
   report_.family = plan_.model.family;
   report_.options = ToJson(plan_.recipe);
   report_.bytes_before = estimate_.weights_bytes_before;
@@ -230,7 +231,10 @@ absl::StatusOr<Report> Run::Execute() {
   report_.layers = journal.layers();
   ReleaseFreeMemory();
 
-  const Json config = CompressedTensorsConfig(plan_.source.config(), plan_.layout);
+  // The quantization_config serves the blocks that a journal of version 1 wrote.
+  const Json config = plan_.recipe.revision > 1
+                          ? plan_.source.config()
+                          : CompressedTensorsConfig(plan_.source.config(), plan_.layout);
   ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
   ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
   RETURN_IF_ERROR(Write({quantized, tuned, options_.stop}));
@@ -258,6 +262,14 @@ absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
       std::error_code gone;
       if (fs::is_empty(staging->work(), gone)) staging->Remove();
     };
+    Recipe recipe = plan.recipe;
+    if (!options.restart && Journal::RevisionIn(staging->work()) < recipe.revision) {
+      // An unfinished run goes on under the recipe that began it.
+      recipe.revision = Journal::RevisionIn(staging->work());
+      recipe.residual_correction.reset();
+      ASSIGN_OR_RETURN(const Plan earlier, PlanFor(*plan.original, recipe));
+      return Run(earlier, client, options, *staging).Execute();
+    }
     return Run(plan, client, options, *staging).Execute();
   });
 }

@@ -31,30 +31,6 @@ BEACON_JSON_FIELDS(Report, beacon_version, model, family, fingerprint, options, 
                    sources, bytes_before, bytes_after, bits_per_weight, file_bits_per_weight,
                    seconds, sampling_seconds, held_out, tuning, warnings, float_layers, layers)
 
-Json ToJson(const Recipe& recipe) {
-  std::vector<std::string> layer_bits;
-  layer_bits.reserve(recipe.layer_bits.size());
-  for (const auto& [pattern, levels] : recipe.layer_bits) {
-    layer_bits.push_back(absl::StrCat(pattern, "=", BitsName(levels)));
-  }
-  const SolverOptions& solver = recipe.solver;
-  return {{"method", MethodName(solver.method)},
-          {"bits", Json::parse(BitsName(solver.levels))},
-          {"format", recipe.format},
-          {"group_size", solver.group_size},
-          {"loops", solver.loops},
-          {"damping", DampingOf(solver)},
-          {"error_correction", ErrorCorrectionOf(solver)},
-          {"samples", recipe.samples},
-          {"sequence_length", recipe.sequence_length},
-          {"exclude", recipe.exclude},
-          {"layer_bits", layer_bits},
-          {"include_head", recipe.include_head},
-          {"include_patch_embedding", recipe.include_patch_embedding},
-          {"tune_epochs", recipe.tune_epochs},
-          {"tune_samples", recipe.tune_samples}};
-}
-
 Json ToJson(const std::vector<LayerReport>& layers) { return layers; }
 
 Json ToJson(const Report& report) {

@@ -4,23 +4,29 @@
 
 #include <algorithm>
 #include <cmath>
+#include <span>
 #include <utility>
 
 #include "client/pipeline/plan.h"
+#include "common/method.h"
 
 namespace beacon {
 
 bool SendsWeightedCross(Method method, int64_t channels, int64_t inputs) {
-  return method != Method::kBeacon && channels <= inputs;
+  return !TraitsOf(method).needs_square_cross && channels <= inputs;
 }
 
-Statistics::Statistics(const Model& model, const Step& step, const Weights& weights, Method method)
+Statistics::Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
+                       Aim aim)
     : model_(model),
       step_(step),
       weights_(weights),
-      is_plus_(method == Method::kBeaconPlus),
+      is_plus_(TraitsOf(method).serves_model),
       centred_(is_plus_ && std::ranges::all_of(step.layers, &Linear::has_bias)),
-      weighted_cross_(SendsWeightedCross(method, ChannelsOf(step), step.layers.front().inputs)) {}
+      weighted_cross_(aim == Aim::kResidual ||
+                      (aim == Aim::kOutputs &&
+                       SendsWeightedCross(method, ChannelsOf(step), step.layers.front().inputs))),
+      matches_length_(is_plus_ && aim == Aim::kOutputs) {}
 
 at::Tensor Statistics::Rows(const at::Tensor& batch, Series& series) const {
   at::Tensor rows = batch;
@@ -55,11 +61,11 @@ void Statistics::Add(const at::Tensor& input) { AddInput(input); }
 void Statistics::Add(const at::Tensor& input, const at::Tensor& float_input,
                      const std::vector<at::Tensor>& float_outputs) {
   const at::Tensor rows = AddInput(input);
-  if (outputs_.empty()) {
+  if (!cross_.defined()) {
     const int64_t channels = ChannelsOf(step_);
     cross_ = rows.new_zeros({weighted_cross_ ? channels : rows.size(1), rows.size(1)});
     output_squares_ = rows.new_zeros({channels});
-    for (const Linear& layer : step_.layers) {
+    for (const Linear& layer : std::span(step_.layers).first(float_outputs.size())) {
       outputs_.push_back({.origin = layer.has_bias ? weights_.at(layer.BiasName()) : at::Tensor()});
     }
   }
@@ -68,7 +74,7 @@ void Statistics::Add(const at::Tensor& input, const at::Tensor& float_input,
   for (size_t i = 0; i < outputs_.size(); ++i) {
     const at::Tensor outputs = Rows(float_outputs[i], outputs_[i]);
     const int64_t count = outputs.size(1);
-    if (is_plus_) output_squares_.narrow(0, first, count).add_(outputs.square().sum(0));
+    if (matches_length_) output_squares_.narrow(0, first, count).add_(outputs.square().sum(0));
     if (weighted_cross_) cross_.narrow(0, first, count).addmm_(outputs.t(), rows);
     first += count;
   }
@@ -89,7 +95,7 @@ void Statistics::Finish(LayerJob& job) {
   // Rounding can leave a constant input's centred square just below zero.
   gram.diagonal().clamp_min_(0);
   job.gram = gram.cpu();
-  if (outputs_.empty()) return;
+  if (!cross_.defined()) return;
 
   if (!weighted_cross_) Centre(cross_, input_, float_input_);
   int64_t first = 0;
@@ -101,7 +107,7 @@ void Statistics::Finish(LayerJob& job) {
     first += count;
   }
   (weighted_cross_ ? job.weighted_cross : job.cross) = std::exchange(cross_, {}).cpu();
-  if (is_plus_) job.output_norms = output_squares_.clamp_min(0).sqrt().cpu();
+  if (matches_length_) job.output_norms = output_squares_.clamp_min(0).sqrt().cpu();
 }
 
 at::Tensor Statistics::CorrectedBias(size_t index, const at::Tensor& decoded) const {

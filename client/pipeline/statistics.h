@@ -21,8 +21,17 @@ bool SendsWeightedCross(Method method, int64_t channels, int64_t inputs);
 // layers with a bias see centred inputs, since a change of the mean output can go into the bias.
 class Statistics {
  public:
+  // What error correction aims at.
+  enum class Aim {
+    kOutputs,  // The float model's.
+    // Those with the residual stream's error added, whose length there is no sense in matching.
+    kResidual,
+    kInputs,  // As kOutputs, but from the float inputs alone: a head's outputs are too many.
+  };
+
   // `weights` are the float ones. All three must outlive this object.
-  Statistics(const Model& model, const Step& step, const Weights& weights, Method method);
+  Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
+             Aim aim = Aim::kOutputs);
 
   // `input` is what the layers read in the partly quantized model: [batch, tokens, N].
   void Add(const at::Tensor& input);
@@ -58,6 +67,7 @@ class Statistics {
   const bool is_plus_;
   const bool centred_;
   const bool weighted_cross_;
+  const bool matches_length_;
 
   at::Tensor root_weights_;  // [tokens, 1]; undefined where all are 1.
   double total_weight_ = 0;

@@ -21,6 +21,7 @@ void Adam::Step() {
   ++taken_;
   for (auto& [parameter, rate, mean, mean_square] : slots_) {
     const at::Tensor gradient = parameter.grad();
+    if (!gradient.defined()) continue;  // An expert that no token reached.
     mean.lerp_(gradient, 1 - kBeta1);
     mean_square.mul_(kBeta2).addcmul_(gradient, gradient, 1 - kBeta2);
     const at::Tensor spread = mean_square.div(1 - std::pow(kBeta2, taken_)).sqrt_().add_(kEpsilon);

@@ -8,6 +8,7 @@
 #include <limits>
 #include <vector>
 
+#include "client/checkpoint/codes.h"
 #include "client/checkpoint/packing.h"
 #include "common/status.h"
 
@@ -43,7 +44,7 @@ absl::StatusOr<Parameters> Parameters::Load(const Network& network, bool scales_
     for (const std::string& name : block.norm_tensors) RETURN_IF_ERROR(train(name));
     for (const Step& step : block.steps) {
       for (const Linear& layer : step.layers) {
-        if (!scales_and_biases || !checkpoint.IsPacked(layer.name)) continue;
+        if (!scales_and_biases || !HasCodes(checkpoint, layer.name)) continue;
         if (layer.has_bias) RETURN_IF_ERROR(train(layer.BiasName()));
         ASSIGN_OR_RETURN(const at::Tensor scales, checkpoint.Read(layer.name + kScaleSuffix));
         const at::Tensor logs = at::zeros(scales.sizes(), at::device(device)).requires_grad_();
@@ -90,11 +91,14 @@ absl::StatusOr<TensorMap> Parameters::Stored() const {
     stored[name] = value.detach().to(c10::kCPU, checkpoint_->tensors().at(name).dtype);
   }
   for (const auto& [layer, logs] : log_factors_) {
-    ASSIGN_OR_RETURN(const at::Tensor before, checkpoint_->Read(layer + kScaleSuffix));
-    const at::Tensor scales = before.to(at::kFloat);
-    const at::Tensor floor = scales.clamp_max(SmallestScale(before.scalar_type()));
-    stored[layer + kScaleSuffix] =
-        (scales * logs.detach().cpu().exp()).maximum(floor).to(before.scalar_type());
+    for (const std::string& name : {layer + kScaleSuffix, layer + kOffsetSuffix}) {
+      if (!checkpoint_->Has(name)) continue;
+      ASSIGN_OR_RETURN(const at::Tensor before, checkpoint_->Read(name));
+      const at::Tensor sizes = before.to(at::kFloat).abs();
+      const at::Tensor floor = sizes.clamp_max(SmallestScale(before.scalar_type()));
+      stored[name] = (sizes * logs.detach().cpu().exp()).maximum(floor).to(before.scalar_type()) *
+                     before.sign();
+    }
   }
   return stored;
 }

@@ -6,6 +6,7 @@
 #include <span>
 #include <vector>
 
+#include "client/checkpoint/codes.h"
 #include "client/evaluate/forward.h"
 #include "client/tune/adam.h"
 #include "client/tune/backward.h"
@@ -41,10 +42,11 @@ Split SplitSamples(int64_t count) {
 
 class Tuning {
  public:
-  Tuning(const Network& teacher, const Network& student, const Samples& samples,
-         const TuneOptions& options)
+  Tuning(const Network& teacher, const Network& student, const Checkpoint& codes,
+         const Samples& samples, const TuneOptions& options)
       : teacher_(teacher),
         student_(student),
+        codes_(codes),
         samples_(samples),
         options_(options),
         forward_{options.device, options.memory_budget_bytes / 4},
@@ -79,9 +81,9 @@ class Tuning {
         IsText() ? std::clamp<int64_t>(kBatchTextTokens / tokens, 1, kBatchSamples) : kBatchSamples;
     const int64_t batches = (count + batch_size - 1) / batch_size;
     Adam optimizer(batches * options_.epochs);
-    ASSIGN_OR_RETURN(
-        const Parameters parameters,
-        Parameters::Load(student_, options_.scales_and_biases, options_.device, optimizer));
+    ASSIGN_OR_RETURN(const Parameters parameters,
+                     Parameters::Load({student_.model, codes_}, options_.scales_and_biases,
+                                      options_.device, optimizer));
     Backpropagation backpropagation(
         student_, parameters,
         {options_.device, batch_size * tokens, options_.memory_budget_bytes - targets.bytes()});
@@ -111,7 +113,8 @@ class Tuning {
     const bool is_finite = std::ranges::all_of(tensors, [](const TensorMap::value_type& entry) {
       return entry.second.isfinite().all().item<bool>();
     });
-    const Checkpoint tuned = student_.checkpoint.WithValues(is_finite ? tensors : TensorMap());
+    const Checkpoint tuned =
+        ExpandCodes(codes_.WithValues(is_finite ? tensors : TensorMap()), teacher_.checkpoint);
     const Network networks[] = {teacher_, student_, {student_.model, tuned}};
     TuneResult result{.trained_samples = std::ssize(split_.trained),
                       .held_out_samples = std::ssize(split_.held_out)};
@@ -126,7 +129,8 @@ class Tuning {
   }
 
   Network teacher_;
-  Network student_;
+  Network student_;  // With its weights decoded.
+  const Checkpoint& codes_;
   const Samples& samples_;
   const TuneOptions& options_;
   ForwardOptions forward_;
@@ -144,11 +148,12 @@ absl::StatusOr<TuneResult> Tune(const Model& model, const Checkpoint& original,
     return Invalid("tuning needs at least ", kMinTuneSamples, " samples, since one is held out; ",
                    "give more data, or leave out --tune-epochs");
   }
-  // Described anew, because a head that was tied may now be a packed layer of its own.
-  ASSIGN_OR_RETURN(const Model student, DescribeModel(quantized));
   return CatchExceptions([&]() -> absl::StatusOr<TuneResult> {
     RETURN_IF_ERROR(CheckSamples(model, samples));
-    return Tuning({model, original}, {student, quantized}, samples, options).Run();
+    const Checkpoint expanded = ExpandCodes(quantized, original);
+    // Described anew, because a head that was tied may now be a packed layer of its own.
+    ASSIGN_OR_RETURN(const Model student, DescribeModel(expanded));
+    return Tuning({model, original}, {student, expanded}, quantized, samples, options).Run();
   });
 }
 

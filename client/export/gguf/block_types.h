@@ -4,40 +4,40 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
+#include <span>
 
 #include "common/layer.h"
 
 namespace beacon::gguf {
 
-// One of llama.cpp's block types, used so that it holds the solver's codes exactly: every block of
-// a group repeats that group's scale, and the K types' inner scales are all 1.
+class BlockCursor;
+
+// How llama.cpp lays out a grid's weights.
 struct BlockType {
-  const char* name;
+  Grid grid;
   uint32_t id;
   uint32_t file_type;  // For general.file_type, where most weights have this type.
-  int64_t weights;     // In a block.
-  int64_t bytes;
-  int levels;
-  // Whether a block stores its zero point. If not, that is levels / 2.
-  bool has_zero_point;
-  // `codes` has `weights` values below `levels`; `scale` is the bits of a float16.
-  void (*pack)(const uint8_t* codes, uint16_t scale, uint8_t zero_point, uint8_t* block);
+  int64_t bytes;       // Of a block.
+  void (*layout)(BlockCursor&);
 
-  int64_t BytesOf(int64_t count) const { return count / weights * bytes; }
-  // Whether a grid of so many levels fits only with one of its two middle zero points.
-  bool NeedsCentredGrid(int grid_levels) const { return !has_zero_point && grid_levels == levels; }
+  const char* name() const { return TraitsOf(grid).name; }
+  int levels() const { return TraitsOf(grid).levels; }
+  int64_t weights() const { return TraitsOf(grid).Span(); }
+  int64_t BytesOf(int64_t count) const { return count / weights() * bytes; }
 };
 
-const BlockType& Q8Type();
+std::span<const BlockType> AllTypes();
+// Null for a type that we neither write nor read.
+const BlockType* TypeById(uint32_t id);
+// The grid must be one of llama.cpp's.
+const BlockType& TypeOf(Grid grid);
 
-// The smallest type for a grid of `levels` that `span` consecutive weights share; null if none.
-const BlockType* SmallestType(int levels, int64_t span);
-
-// uint8 [C, bytes a row]. Throws if a zero point does not fit the type.
-at::Tensor PackBlocks(const BlockType& type, const QuantizedWeight& weight, int levels);
-
-// A float matrix rounded to Q8_0, as the same bytes. For tensors that the solver does not see.
-at::Tensor RoundToQ8(const at::Tensor& matrix);
+// uint8 [C, bytes of a row]. The weight is in the type's grid.
+at::Tensor PackBlocks(const BlockType& type, const QuantizedWeight& weight);
+// The reverse.
+QuantizedWeight UnpackBlocks(const BlockType& type, const at::Tensor& bytes);
+// float32 [C, N]
+at::Tensor ExpandBlocks(const BlockType& type, const at::Tensor& bytes);
 
 }  // namespace beacon::gguf
 

@@ -8,9 +8,10 @@
 
 #include "client/export/format.h"
 #include "client/export/gguf/architecture.h"
-#include "client/export/gguf/block_types.h"
 #include "client/export/gguf/container.h"
+#include "client/export/gguf/uniform_types.h"
 #include "client/export/gguf/vocabulary.h"
+#include "common/method.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -19,9 +20,11 @@ namespace {
 
 constexpr int64_t kRowsAtOnce = 1024;
 
-const BlockType* TypeOf(const Linear& layer, const SolverOptions& options) {
-  return SmallestType(options.levels, options.group_size > 0 ? options.group_size : layer.inputs);
+const BlockType& TypeOf(const PackedLayer& layer) {
+  return *TypeFor(layer.options, layer.linear.inputs);
 }
+
+const BlockType& Q8Type() { return gguf::TypeOf(Grid::kQ80); }
 
 uint32_t FloatTypeId(c10::ScalarType type) {
   return type == at::kHalf ? 1 : type == at::kBFloat16 ? 30 : 0;
@@ -48,7 +51,7 @@ class GgufFormat : public Format {
   std::vector<std::string> Warnings() const override { return architecture_.warnings; }
 
   absl::Status Restrict(const Linear& layer, SolverOptions& options) const override {
-    const BlockType* type = TypeOf(layer, options);
+    const BlockType* type = TypeFor(options, layer.inputs);
     if (type == nullptr) {
       return Invalid("GGUF's blocks need a multiple of 32 weights, and ",
                      options.group_size > 0 ? "a group has " : "a channel has ",
@@ -56,25 +59,34 @@ class GgufFormat : public Format {
                      "; change --group-size, or --exclude the layer");
     }
     options.scale_type = at::kHalf;
-    options.centred_zero_point = type->NeedsCentredGrid(options.levels);
+    options.centred_zero_point = NeedsCentredGrid(*type, options.levels);
     return absl::OkStatus();
   }
 
+  void Refine(const Linear& layer, SolverOptions& options) const override {
+    const BlockType& type = *TypeFor(options, layer.inputs);
+    if (type.levels() == options.levels && TraitsOf(options.method).takes_groups) {
+      options = WithGrid(options, type.grid);
+    }
+  }
+
+  bool FusesLayers() const override { return false; }
+
   Storage StorageOf(const PackedLayer& layer) const override {
-    const BlockType& type = *TypeOf(layer.linear, layer.options);
-    Storage storage{type.name, type.BytesOf(layer.linear.channels * layer.linear.inputs)};
+    const BlockType& type = TypeOf(layer);
+    Storage storage{type.name(), type.BytesOf(layer.linear.channels * layer.linear.inputs)};
     const BlockType& least = *SmallestType(layer.options.levels, 256);
-    if (least.BytesOf(256) < type.BytesOf(256)) {
+    if (layer.options.grid == Grid::kUniform && least.BytesOf(256) < type.BytesOf(256)) {
       storage.warning = absl::StrFormat(
-          "stored as %s, %.2f bits a weight, because %s needs %s that is a multiple of 256",
-          type.name, 8.0 * type.bytes / type.weights, least.name,
+          "stored as %s, %.2f bits per weight, because %s needs %s that is a multiple of 256",
+          type.name(), 8.0 * type.bytes / type.weights(), least.name(),
           layer.linear.inputs % 256 == 0 ? "a group size" : "a width");
     }
     return storage;
   }
 
   std::string TypeOfUnsolved(const std::string& tensor) const override {
-    return IsRounded(tensor) ? Q8Type().name : "float";
+    return IsRounded(tensor) ? Q8Type().name() : "float";
   }
 
   int64_t OutputBytes(const Layout& layout) const override {
@@ -84,7 +96,8 @@ class GgufFormat : public Format {
   absl::Status Write(const Layout& layout, const QuantizedModel& quantized,
                      const std::filesystem::path& folder) const override {
     const Contents contents = List(layout);
-    return WriteContainer(folder / "model.gguf", KeysFor(layout), contents.entries,
+    const std::string name = layout.mix.empty() ? "model" : ModelName(source_) + "-" + layout.mix;
+    return WriteContainer(folder / (name + ".gguf"), KeysFor(layout), contents.entries,
                           [&](size_t i) { return Read(quantized, contents.origins[i]); });
   }
 
@@ -92,17 +105,19 @@ class GgufFormat : public Format {
   // The embeddings, and a head that the solver does not see.
   bool IsRounded(const std::string& tensor) const {
     return (tensor == "model.embed_tokens.weight" || tensor == "lm_head.weight") &&
-           model_.width % Q8Type().weights == 0;
+           model_.width % Q8Type().weights() == 0;
   }
 
   Keys KeysFor(const Layout& layout) const {
     std::map<uint32_t, int64_t> weights_by_type;
-    for (const auto& [linear, options] : layout.packed) {
-      weights_by_type[TypeOf(linear, options)->file_type] += linear.channels * linear.inputs;
+    for (const PackedLayer& layer : layout.packed) {
+      weights_by_type[TypeOf(layer).file_type] += layer.linear.channels * layer.linear.inputs;
     }
     const auto weights = [](const auto& entry) { return entry.second; };
     Keys keys = keys_;
-    keys.Add("general.file_type", std::ranges::max_element(weights_by_type, {}, weights)->first);
+    keys.Add("general.file_type",
+             layout.mix.empty() ? std::ranges::max_element(weights_by_type, {}, weights)->first
+                                : layout.mix_file_type);
     return keys;
   }
 
@@ -134,7 +149,7 @@ class GgufFormat : public Format {
       const std::string name = layer.linear.name + ".weight";
       add({TensorName(name),
            {layer.linear.channels, layer.linear.inputs},
-           TypeOf(layer.linear, layer.options)->id,
+           TypeOf(layer).id,
            StorageOf(layer).bytes},
           {name, &layer});
     }
@@ -145,7 +160,8 @@ class GgufFormat : public Format {
                                     const Contents::Origin& origin) const {
     if (const PackedLayer* layer = origin.packed) {
       ASSIGN_OR_RETURN(const QuantizedWeight weight, quantized.ReadPacked(layer->linear.name));
-      return PackBlocks(*TypeOf(layer->linear, layer->options), weight, layer->options.levels);
+      const BlockType& type = TypeOf(*layer);
+      return PackBlocks(type, InGridOf(type, weight, layer->options.levels));
     }
     ASSIGN_OR_RETURN(const at::Tensor tensor, quantized.Read(origin.name));
     if (!IsRounded(origin.name)) return tensor.dim() == 1 ? tensor.to(at::kFloat) : tensor;
@@ -180,7 +196,7 @@ absl::StatusOr<std::unique_ptr<Format>> OpenGguf(const Checkpoint& source, const
   gguf::Keys keys;
   ASSIGN_OR_RETURN(gguf::Architecture architecture,
                    gguf::AddArchitecture(model, source.config(), keys));
-  keys.Add("general.name", std::filesystem::canonical(source.folder()).filename().string());
+  keys.Add("general.name", ModelName(source));
   keys.Add("general.quantization_version", uint32_t{2});
   RETURN_IF_ERROR(gguf::AddVocabulary(source.folder(), model.classes, keys));
   return std::make_unique<gguf::GgufFormat>(source, model, std::move(keys),

@@ -1,0 +1,37 @@
+#ifndef BEACON_CLIENT_PIPELINE_SOLVE_LAYERS_H_
+#define BEACON_CLIENT_PIPELINE_SOLVE_LAYERS_H_
+
+#include <absl/status/statusor.h>
+
+#include <vector>
+
+#include "client/pipeline/plan.h"
+#include "client/pipeline/report.h"
+#include "client/remote/client.h"
+
+namespace beacon {
+
+struct SolvedLayer {
+  size_t index = 0;  // Among the layers given.
+  QuantizedWeight weight;
+  TensorMap tensors;   // The same, as the journal stores it.
+  LayerReport report;  // Of its times, only `solve_seconds` is set.
+};
+
+// Solves those of `layers` that the plan quantizes. They read one input, whose sums are in
+// `statistics`, with a row of `weighted_cross` and `output_norms` for each of their channels in
+// order. Layers with equal options travel as one job, and the jobs are in flight together.
+// Safe from several threads.
+absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Client& client,
+                                                     const std::vector<Linear>& layers,
+                                                     const Weights& weights,
+                                                     const LayerJob& statistics,
+                                                     const CallOptions& call);
+
+// Rounds a table of embeddings, which reads no input, a few rows at a time.
+absl::StatusOr<SolvedLayer> SolveTable(const Plan& plan, const Client& client, const Linear& table,
+                                       const CallOptions& call);
+
+}  // namespace beacon
+
+#endif  // BEACON_CLIENT_PIPELINE_SOLVE_LAYERS_H_
