@@ -66,6 +66,11 @@ void PrintLayers(const Plan& plan) {
   static constexpr char kRow[] = "%-44s %12s %5s %6s %6s %7s\n";
   absl::PrintF(kRow, "Layer", "Shape", "Bits", "Group", "Type", "Stored");
   std::vector<std::string> notes = plan.format->Warnings();
+  notes.insert(notes.end(), plan.notes.begin(), plan.notes.end());
+  if (plan.recipe.target_size > 0) {
+    notes.emplace_back(
+        "these settings treat all layers alike; the run measures them, and chooses anew");
+  }
   for (const PackedLayer& layer : plan.layout.packed) {
     const auto& [linear, options] = layer;
     const Storage storage = plan.format->StorageOf(layer);

@@ -23,6 +23,15 @@ std::vector<const CLI::Option*> AddSizeFlags(CLI::App& app, Recipe& recipe) {
           ->option_text("TYPE")
           ->check([](const std::string& text) { return text.empty() ? "it is empty" : ""; })
           ->excludes(bits);
+  const auto parse_target = [](const std::string& text) -> absl::StatusOr<int64_t> {
+    ASSIGN_OR_RETURN(const int64_t bytes, ParseBytes(text));
+    if (bytes == 0) return Invalid("it must be above 0");
+    return bytes;
+  };
+  CLI::Option* target = AddParsed(app, "--target-size", recipe.target_size, parse_target,
+                                  "The best model whose weights fit in this, such as 4.5GiB")
+                            ->option_text("SIZE")
+                            ->excludes(bits, type);
   app.add_flag("--pure", recipe.pure, "Give every layer of the blocks the mix's base type");
   app.add_option("--format", recipe.format, "compressed-tensors (default), gguf or mlx")
       ->type_name("NAME")
@@ -33,7 +42,7 @@ std::vector<const CLI::Option*> AddSizeFlags(CLI::App& app, Recipe& recipe) {
       });
   app.add_flag("--symmetric", recipe.symmetric,
                "Store no zero points, as vLLM's 8-bit kernel wants");
-  return {bits, type};
+  return {bits, type, target};
 }
 
 void AddPlanFlags(CLI::App& app, Recipe& recipe) {
@@ -50,6 +59,8 @@ void AddPlanFlags(CLI::App& app, Recipe& recipe) {
                                                           "Other bits for matching layers")
             ->type_name("PATTERN=B")
             ->allow_extra_args(false),
+        app.add_flag("--rotate", recipe.rotate,
+                     "Rotate the weights first: better, but adapters no longer fit"),
         app.add_flag("--include-head", recipe.include_head, "Quantize the output head too"),
         app.add_flag("--include-patch-embedding", recipe.include_patch_embedding,
                      "Quantize a vision model's patch embedding too"),

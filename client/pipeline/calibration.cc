@@ -157,6 +157,8 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
   for (SolvedLayer& solved : answers) {
     solved.report.seconds = seconds * solved.report.channels / ChannelsOf(step);
+    solved.report.tokens =
+        samples_.size() * (samples_.tokens() > 0 ? samples_.tokens() : plan_.model.max_tokens);
     Keep(solved, result);
   }
   return absl::OkStatus();

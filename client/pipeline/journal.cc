@@ -103,6 +103,7 @@ absl::Status Journal::Load() {
   blocks_ = json.at("blocks");
   seconds_ = json.at("seconds");
   layers_ = LayersFromJson(json.at("layers"));
+  choices_ = ChoicesFromJson(Member(json, "choices"));
   for (size_t block = 0; block < blocks_; ++block) {
     RETURN_IF_ERROR(SafetensorsFile::Open(BlockFile(block)).status());
   }
@@ -163,6 +164,7 @@ absl::Status Journal::Append(const BlockResult& block, const ActivationStore* ne
                                                      {"fingerprint", fingerprint_},
                                                      {"blocks", blocks_ + 1},
                                                      {"seconds", seconds},
+                                                     {"choices", ToJson(choices_)},
                                                      {"layers", ToJson(layers)}}));
   for (size_t part = 0; fs::remove(InputsFile(blocks_, part));) ++part;
   ++blocks_;

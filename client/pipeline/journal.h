@@ -10,6 +10,7 @@
 #include "client/pipeline/activation_store.h"
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/report.h"
+#include "client/pipeline/size_target.h"
 
 namespace beacon {
 
@@ -36,6 +37,9 @@ class Journal {
   double seconds() const { return seconds_; }
   const std::vector<LayerReport>& layers() const { return layers_; }
   std::vector<std::filesystem::path> BlockFiles() const;
+  // What a size target chose. It is recorded with the first block, and empty until it is set.
+  const Choices& choices() const { return choices_; }
+  void set_choices(Choices choices) { choices_ = std::move(choices); }
 
   // `next_inputs` is null if no later block needs them.
   absl::Status Append(const BlockResult& block, const ActivationStore* next_inputs, double seconds);
@@ -54,6 +58,7 @@ class Journal {
   size_t blocks_ = 0;
   double seconds_ = 0;
   std::vector<LayerReport> layers_;
+  Choices choices_;
 };
 
 // Hashes of the model's tensors and config and of the samples, with the recipe in the clear.

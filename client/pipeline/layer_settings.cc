@@ -57,15 +57,22 @@ absl::StatusOr<std::optional<SolverOptions>> LayerSettings::For(const Linear& la
 
   const std::optional<int> levels = LevelsByPattern(layer);
   if (!plan_->format->Solves(layer)) return std::nullopt;
-  const auto choice = recipe.choices.find(is_shared ? TiedModule(layer) : layer.name);
+  const std::string name = is_shared ? TiedModule(layer) : layer.name;
+  const auto take = [&options](const LayerChoice& choice) {
+    options.levels = choice.levels;
+    options.group_size = choice.group_size;
+    options = WithGrid(options, choice.grid);
+  };
   if (levels) {
     options.levels = *levels;
-  } else if (choice != recipe.choices.end()) {
-    options.levels = choice->second.levels;
-    options.group_size = choice->second.group_size;
-    options = WithGrid(options, choice->second.grid);
+  } else if (recipe.choices.contains(name)) {
+    take(recipe.choices.at(name));
   } else if (!included) {
     return std::nullopt;
+  } else if (recipe.target_size > 0) {
+    const std::vector<LayerChoice> candidates = CandidatesFor(recipe, layer);
+    if (candidates.empty()) return std::nullopt;
+    take(open_choices_[name] = candidates.front());
   } else if (mix_) {
     const std::optional<Grid> grid = mix_->GridOf(layer);
     if (!grid) return std::nullopt;

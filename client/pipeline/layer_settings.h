@@ -10,6 +10,7 @@
 #include "client/export/gguf/mixes.h"
 #include "client/pipeline/pattern.h"
 #include "client/pipeline/plan.h"
+#include "client/pipeline/size_target.h"
 
 namespace beacon {
 
@@ -27,6 +28,8 @@ class LayerSettings {
   // Nothing if the layer stays in float, which one that is not `included` does unless a pattern
   // gives it bits. Patterns also see the name of the tensor that it is tied to, if it stays tied.
   absl::StatusOr<std::optional<SolverOptions>> For(const Linear& layer, bool included);
+  // The layers that a size target has yet to choose for, each with its smallest candidate.
+  const Choices& open_choices() const { return open_choices_; }
   // Once every layer has been seen.
   absl::Status CheckPatternsUsed() const;
 
@@ -45,6 +48,7 @@ class LayerSettings {
   const Plan* plan_;
   std::vector<Rule> rules_;
   std::optional<gguf::Mix> mix_;
+  Choices open_choices_;
 };
 
 // The module whose weight a tied head shares.

@@ -7,6 +7,7 @@
 #include "client/models/decoder.h"
 #include "client/pipeline/layer_settings.h"
 #include "client/pipeline/recipe.h"
+#include "client/pipeline/rotation.h"
 #include "common/method.h"
 #include "common/status.h"
 
@@ -101,6 +102,12 @@ absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
             .model = std::move(model),
             .recipe = std::move(recipe),
             .original = std::make_shared<const Checkpoint>(original)};
+  if (plan.recipe.rotate) {
+    ASSIGN_OR_RETURN(Rotated rotated, Rotate(original, plan.model, plan.recipe.format != "gguf"));
+    plan.source = std::move(rotated.source);
+    plan.notes.push_back(std::move(rotated.note));
+    ASSIGN_OR_RETURN(plan.model, DescribeModel(plan.source));
+  }
   RETURN_IF_ERROR(OpenFormat(plan));
   ASSIGN_OR_RETURN(LayerSettings settings, LayerSettings::Compile(plan));
   if (const std::optional<gguf::Mix>& mix = settings.mix()) {
@@ -130,7 +137,10 @@ absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
                        ? "GGUF's types need widths that are multiples of 32, and no layer has one"
                        : "--exclude leaves no layer to quantize");
   }
-  return plan;
+  if (settings.open_choices().empty()) return plan;
+  plan.recipe.choices = settings.open_choices();
+  ASSIGN_OR_RETURN(plan.recipe.choices, GuessChoices(plan));
+  return Make(original, plan.recipe);
 }
 
 }  // namespace

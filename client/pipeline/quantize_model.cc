@@ -14,6 +14,7 @@
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/estimate.h"
 #include "client/pipeline/journal.h"
+#include "client/pipeline/sensitivity.h"
 #include "client/tune/tune.h"
 #include "common/method.h"
 #include "common/runtime.h"
@@ -37,14 +38,15 @@ int64_t CountWeights(const Plan& plan) {
 // One attempt at a plan, from the first look at the data to the published output.
 class Run {
  public:
-  Run(const Plan& plan, const Client& client, const RunOptions& options, Staging& staging)
-      : plan_(plan), client_(client), options_(options), staging_(staging) {}
+  Run(Plan plan, const Client& client, const RunOptions& options, Staging& staging)
+      : plan_(std::move(plan)), client_(client), options_(options), staging_(staging) {}
 
   absl::StatusOr<Report> Execute();
 
  private:
   absl::Status LoadData();
   absl::Status CheckDisk() const;
+  absl::Status MeetTarget(Journal& journal);
   absl::Status QuantizeBlocks(Journal& journal);
   absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
   absl::Status Write(const QuantizedModel& quantized);
@@ -62,12 +64,12 @@ class Run {
     if (options_.on_progress) options_.on_progress(progress);
   }
 
-  const Plan& plan_;
+  Plan plan_;  // A size target replaces it, once the model has been measured.
   const Client& client_;
   const RunOptions& options_;
   Staging& staging_;
   const int64_t layers_ = std::ssize(plan_.layout.packed);
-  const Estimate estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
+  Estimate estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
   const absl::Time start_ = absl::Now();
   double earlier_seconds_ = 0;
   std::unique_ptr<Samples> samples_;
@@ -114,6 +116,30 @@ absl::Status Run::CheckDisk() const {
   return absl::ResourceExhaustedError(absl::StrCat(
       "not enough disk space in ", staging_.output().parent_path().string(), ": the run needs ",
       FormatBytes(estimate_.disk_bytes), ", and ", FormatBytes(available), " is free"));
+}
+
+absl::Status Run::MeetTarget(Journal& journal) {
+  if (plan_.recipe.target_size == 0) return absl::OkStatus();
+  if (samples_->size() == 0) {
+    Warn("with no data to measure the layers on, --target-size treats them all alike");
+    return absl::OkStatus();
+  }
+  if (journal.choices().empty()) {
+    const auto progress = [&](int64_t done, int64_t total) {
+      Show({"measuring", "", static_cast<double>(done) / total});
+    };
+    ASSIGN_OR_RETURN(const auto sensitivities,
+                     MeasureSensitivities(plan_, *samples_,
+                                          {options_.device, options_.memory_budget_bytes,
+                                           staging_.work() / "spill", progress, options_.stop}));
+    ASSIGN_OR_RETURN(Choices choices, MakeChoices(plan_, sensitivities, client_, options_.stop));
+    journal.set_choices(std::move(choices));
+  }
+  Recipe recipe = plan_.recipe;
+  recipe.choices = journal.choices();
+  ASSIGN_OR_RETURN(plan_, PlanFor(*plan_.original, std::move(recipe)));
+  estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
+  return absl::OkStatus();
 }
 
 absl::Status Run::QuantizeBlocks(Journal& journal) {
@@ -203,6 +229,7 @@ absl::StatusOr<Report> Run::Execute() {
   absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
   if (!staging_.inherited()) RETURN_IF_ERROR(replaceable);
   for (const std::string& warning : plan_.format->Warnings()) Warn(warning);
+  for (const std::string& note : plan_.notes) Warn(note);
   RETURN_IF_ERROR(LoadData());
   ASSIGN_OR_RETURN(const Json fingerprint,
                    Fingerprint(plan_, {samples_.get(), tune_samples_.get()}, options_.stop));
@@ -227,6 +254,7 @@ absl::StatusOr<Report> Run::Execute() {
                        "; the same command goes on from there"));
     }
   };
+  RETURN_IF_ERROR(MeetTarget(journal));
   RETURN_IF_ERROR(QuantizeBlocks(journal));
   report_.layers = journal.layers();
   ReleaseFreeMemory();

@@ -13,6 +13,13 @@ namespace {
 
 absl::Status ResolveFormat(const Model& model, Recipe& recipe) {
   if (recipe.target_size < 0) return Invalid("--target-size is negative");
+  if (recipe.target_size > 0 && !TraitsOf(recipe.solver.method).takes_groups) {
+    return Invalid("--target-size chooses among grouped scales; use beacon-plus, gptq or rtn");
+  }
+  if (recipe.target_size > 0 && recipe.format == "gguf" && recipe.solver.group_size != 0) {
+    return Invalid(
+        "--target-size chooses GGUF's types, which have their own groups; leave out --group-size");
+  }
   if (recipe.type.empty()) {
     if (recipe.pure) return Invalid("--pure needs --type");
   } else {

@@ -97,6 +97,9 @@ absl::StatusOr<SolvedLayer> Store(const Plan& plan, const PackedLayer& packed,
                    .dead_inputs = notes.dead_inputs,
                    .damping = notes.damping,
                    .warnings = notes.warnings};
+  if (plan.recipe.choices.contains(layer.name)) {
+    solved.report.sensitivity = plan.recipe.choices.at(layer.name).sensitivity;
+  }
   if (!storage.warning.empty()) solved.report.warnings.push_back(storage.warning);
   return solved;
 }
