@@ -19,6 +19,7 @@ class Finished:
     seconds: float
     processor_seconds: float
     peak_gib: float
+    log: str
 
     def last_json(self) -> dict[str, float]:
         values: dict[str, float] = json.loads(self.output.splitlines()[-1])
@@ -35,7 +36,7 @@ def run(*command: object) -> Finished:
     if result.returncode != 0:
         sys.exit(f"{' '.join(words)} failed:\n{result.stderr[-4000:]}")
     user, system, peak_kib = map(float, result.stderr.split()[-3:])
-    return Finished(result.stdout, seconds, user + system, peak_kib / 2**20)
+    return Finished(result.stdout, seconds, user + system, peak_kib / 2**20, result.stderr)
 
 
 def score(model: Path, quantized: Path, data: Path, judge: Path | None) -> dict[str, float]:

@@ -30,16 +30,17 @@ class Bench:
         self.square = self.by_channels[2]
 
     def layer(
-        self, job: Path, method: str, bits: int = 3, threads: int = 0, server: str = ""
+        self, job: Path, method: str, bits: int | str = 3, threads: int = 0, server: str = ""
     ) -> Finished:
         self.result.unlink(missing_ok=True)
         where = ["--server", server] if server else ["--devices", "cpu"]
-        solver = ["--method", method, "--bits", bits, "--loops", 4]
+        size = "--bits" if isinstance(bits, int) else "--grid"
+        solver = ["--method", method, size, bits, "--loops", 4]
         threads = threads or self.threads
         return run(BEACON, "layer", job, "-o", self.result, *solver, *where, "--threads", threads)
 
     def timer(
-        self, method: str, bits: int = 3, threads: int = 0, server: str = ""
+        self, method: str, bits: int | str = 3, threads: int = 0, server: str = ""
     ) -> Callable[[], float]:
         return lambda: self.layer(self.square, method, bits, threads, server).seconds
 
@@ -120,6 +121,15 @@ def bits(bench: Bench) -> None:
     bench.compare(["8 bits", "2 bits"], pair, *METHODS[:2])
 
 
+def grids(bench: Bench) -> None:
+    sizes: list[int | str] = ["Q4_K", 4]
+
+    def pair(method: str) -> list[Callable[[], float]]:
+        return [bench.timer(method, bits=grid) for grid in sizes]
+
+    bench.compare(["Q4_K", "4 bits per channel"], pair, METHODS[0])
+
+
 def remote(bench: Bench) -> None:
     flags = "--devices=cpu", f"--threads={bench.threads}"
     with Server(bench.folder / "server.log", *flags) as server:
@@ -155,7 +165,7 @@ def inputs(bench: Bench) -> None:
 
 
 def main() -> None:
-    every = peer, threads, server_threads, bits, remote, channels, inputs
+    every = peer, threads, server_threads, bits, grids, remote, channels, inputs
     tables = {table.__name__: table for table in every}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("tables", nargs="*", metavar="TABLE", help=", ".join(tables))

@@ -1,135 +1,159 @@
-"""Beacon's GGUF files beside llama.cpp's own quantizer, all run and scored by llama.cpp."""
+"""Beacon's GGUF files beside llama-quantize's with an importance matrix, scored in llama.cpp.
+
+Both sides calibrate on the same token ids. A run is a type such as Q4_K_M, perhaps followed by
+",pure" or ",rotate", or else "size:TYPE" for --target-size at the size of our own file of that type.
+"""
 
 import argparse
-import ctypes
+import json
 import os
+import re
+import sys
 import tempfile
-import time
+from dataclasses import dataclass
 from pathlib import Path
 
-import llama_cpp
-import torch
-from harness import BEACON, SMOLLM2, print_header, print_row, run
-from transformers import AutoModelForCausalLM, AutoTokenizer
+from harness import BEACON, ROOT, print_header, print_row, run
 
-WINDOW, WINDOWS = 512, 20
+LLAMA_CPP = ROOT / "build" / "llama.cpp"
+WINDOW = 512
 THREADS = len(os.sched_getaffinity(0))
+DEFAULT_RUNS = ["Q2_K,pure", "Q3_K,pure", "Q4_K,pure", "IQ4_XS,pure", "Q3_K_M", "Q4_K_M"]
 
 
-def open_runtime(path: Path, logits_all: bool = False) -> llama_cpp.Llama:
-    threads = {"n_threads": THREADS, "n_threads_batch": THREADS}
-    return llama_cpp.Llama(str(path), n_ctx=WINDOW, logits_all=logits_all, verbose=False, **threads)
+def tool(name: str, *arguments: object) -> str:
+    finished = run(LLAMA_CPP / "bin" / f"llama-{name}", *arguments)
+    return finished.output + finished.log
 
 
-def quantize_with_llama_cpp(template: Path, model: Path, output: Path) -> None:
-    """Q4_0 from the float weights, with the keys of our file and Q8_0 embeddings like it."""
-    import gguf
+def spread_windows(model: Path, source: Path, count: int, text: Path) -> None:
+    """Writes evenly spaced windows as one text, and beside it the ids that llama.cpp cuts from it."""
+    from transformers import AutoTokenizer
 
-    reader = gguf.GGUFReader(template)
-    name = reader.fields["general.architecture"].contents()
-    float_path = output.with_suffix(".float")
-    writer = gguf.GGUFWriter(float_path, name)
-    for key, field in reader.fields.items():
-        if not key.startswith("GGUF.") and key != "general.architecture":
-            writer.add_key_value(key, field.contents(), *field.types)
-    source = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
-    architecture = next(key for key, value in gguf.MODEL_ARCH_NAMES.items() if value == name)
-    names = gguf.get_tensor_name_map(architecture, source.config.num_hidden_layers)
-    for key, value in source.named_parameters():
-        if name == "llama" and ("q_proj" in key or "k_proj" in key):
-            halves = value.unflatten(0, (-1, 2, source.config.head_dim // 2))
-            value = halves.transpose(1, 2).flatten(0, 2)
-        writer.add_tensor(names.get_name(key, (".weight", ".bias")), value.detach().numpy())
-    for tensor in reader.tensors:
-        if tensor.name == "rope_freqs.weight":
-            writer.add_tensor(tensor.name, tensor.data)
-    writer.write_header_to_file()
-    writer.write_kv_data_to_file()
-    writer.write_tensors_to_file()
-    writer.close()
-
-    options = llama_cpp.llama_model_quantize_default_params()
-    options.ftype = llama_cpp.LLAMA_FTYPE_MOSTLY_Q4_0
-    options.token_embedding_type = options.output_tensor_type = llama_cpp.GGML_TYPE_Q8_0
-    if llama_cpp.llama_model_quantize(bytes(float_path), bytes(output), ctypes.byref(options)):
-        raise RuntimeError("llama.cpp's quantizer failed")
+    tokenizer = AutoTokenizer.from_pretrained(model)
+    ids = tokenizer(source.read_text(), add_special_tokens=False).input_ids
+    # One window more, as the joins may cost a few tokens.
+    starts = [i * (len(ids) // WINDOW - 1) // count * WINDOW for i in range(count + 1)]
+    text.write_text("".join(tokenizer.decode(ids[start : start + WINDOW]) for start in starts))
+    ids = tokenizer(text.read_text()).input_ids[: count * WINDOW]
+    if ids[0] == tokenizer.bos_token_id:
+        ids[::WINDOW] = [tokenizer.bos_token_id] * count
+    text.with_suffix(".jsonl").write_text(json.dumps({"input_ids": ids}) + "\n")
 
 
-def score(files: dict[str, Path], model: Path, windows: torch.Tensor) -> dict[str, list[float]]:
-    """KL and perplexity of each file in llama.cpp, and of the first expanded to float."""
-    reference = AutoModelForCausalLM.from_pretrained(model, dtype=torch.float32)
-    first = next(iter(files.values()))
-    expanded = AutoModelForCausalLM.from_pretrained(
-        first.parent, gguf_file=first.name, dtype=torch.float32
-    )
-    runtimes = {name: open_runtime(path, logits_all=True) for name, path in files.items()}
-    sums = {name: torch.zeros(2) for name in [*files, "expanded"]}
-    for ids in windows:
-        wanted = reference(ids[None]).logits[0].log_softmax(-1)
-        logits = {"expanded": expanded(ids[None]).logits[0]}
-        for name, runtime in runtimes.items():
-            runtime.reset()
-            runtime.eval(ids.tolist())
-            logits[name] = torch.from_numpy(runtime.scores[:WINDOW])
-        for name, values in logits.items():
-            got = values.log_softmax(-1)
-            sums[name][0] += (wanted.exp() * (wanted - got)).sum(-1).mean() / len(windows)
-            sums[name][1] -= got[:-1].gather(1, ids[1:, None]).mean() / len(windows)
-    return {name: [float(kl), float(loss.exp())] for name, (kl, loss) in sums.items()}
+@dataclass
+class Bench:
+    """Makes each file once, so that a later command with the same folder goes on from there."""
+
+    model: Path
+    calibration: Path
+    fields: list[Path]
+    samples: int
+    windows: int
+    work: Path
+
+    def text(self, source: Path, count: int) -> Path:
+        path = self.work / f"{source.stem}-{count}.txt"
+        if not path.exists():
+            spread_windows(self.model, source, count, path)
+        return path
+
+    def chunks(self, source: Path, count: int) -> list[object]:
+        sizes = ["-c", WINDOW, "-b", WINDOW, "--chunks", count, "-t", THREADS, "--no-escape"]
+        return ["-f", self.text(source, count), *sizes]
+
+    def float_file(self) -> Path:
+        path = self.work / "float.gguf"
+        if not path.exists():
+            converter = LLAMA_CPP / "source" / "convert_hf_to_gguf.py"
+            run(sys.executable, converter, self.model, "--outtype", "f32", "--outfile", path)
+        return path
+
+    def theirs(self, name: str) -> Path:
+        matrix = self.work / "imatrix.gguf"
+        if not matrix.exists():
+            chunks = self.chunks(self.calibration, self.samples)
+            tool("imatrix", "-m", self.float_file(), *chunks, "--no-ppl", "-o", matrix)
+        kind, *options = name.split(",")
+        path = self.work / f"theirs-{name}.gguf"
+        if not path.exists():
+            # Its --pure reaches the embeddings and the head too, and ours leaves them their types.
+            ends = ["--token-embedding-type", "q6_k", "--output-tensor-type", "q6_k"]
+            flags = ["--imatrix", matrix, *(["--pure", *ends] if "pure" in options else [])]
+            tool("quantize", *flags, self.float_file(), path, kind, THREADS)
+        return path
+
+    def ours(self, name: str) -> Path:
+        folder = self.work / f"ours-{name}"
+        if not folder.exists():
+            kind, *options = name.split(",")
+            flags: list[object] = ["--type", kind]
+            if kind.startswith("size:"):
+                size = self.ours(kind.removeprefix("size:")).stat().st_size
+                flags = ["--format", "gguf", "--target-size", size]
+            flags += [f"--{option}" for option in options]
+            ids = self.text(self.calibration, self.samples).with_suffix(".jsonl")
+            flags += ["--calibration", ids, "--samples", self.samples, "--sequence-length", WINDOW]
+            run(BEACON, "quantize", self.model, "-o", folder, *flags, "--no-held-out-check")
+        return next(folder.glob("*.gguf"))
+
+    def kl(self, path: Path, field: Path) -> float:
+        """llama-perplexity scores the second half of each window."""
+        log = path.with_suffix(f".{field.stem}-{self.windows}.log")
+        if not log.exists():
+            base = self.work / f"{field.stem}-{self.windows}.logits"
+            flags = [*self.chunks(field, self.windows), "--kl-divergence-base", base]
+            if not base.exists():
+                tool("perplexity", "-m", self.float_file(), *flags)
+            log.write_text(tool("perplexity", "-m", path, *flags, "--kl-divergence"))
+        return float(re.findall(r"Mean +KLD: +(\S+)", log.read_text())[0])
 
 
-def tokens_per_second(path: Path, ids: list[int]) -> float:
-    """One token at a time, as in generation: the best of three passes."""
-    runtime = open_runtime(path)
-    times = []
-    for _ in range(3):
-        runtime.reset()
-        start = time.perf_counter()
-        for token in ids:
-            runtime.eval([token])
-        times.append(time.perf_counter() - start)
-    return len(ids) / min(times)
+def tokens_per_second(*paths: Path) -> list[float]:
+    """Of generation: the files take turns, and each is given its best of three."""
+
+    def once(path: Path) -> float:
+        flags = ["-p", 0, "-n", 64, "-r", 1, "-t", THREADS, "-o", "json"]
+        output = run(LLAMA_CPP / "bin" / "llama-bench", "-m", path, *flags).output
+        return float(json.loads(output)[0]["avg_ts"])
+
+    rounds = [[once(path) for path in paths] for _ in range(3)]
+    return [max(speeds) for speeds in zip(*rounds, strict=True)]
+
+
+def compare(bench: Bench, runs: list[str], with_speed: bool) -> None:
+    columns = [f"{side}, {field.stem}" for field in bench.fields for side in ("KL", "Ratio")]
+    print_header(["Ours / llama.cpp's", "Bytes", *columns, *["Tokens a second"] * with_speed])
+    for name in runs:
+        peer = name.removeprefix("size:").replace(",rotate", "")
+        files = bench.ours(name), bench.theirs(peer)
+        cells = [" / ".join(str(path.stat().st_size) for path in files)]
+        for field in bench.fields:
+            ours, theirs = (bench.kl(path, field) for path in files)
+            cells += [f"{ours:.4f} / {theirs:.4f}", f"{ours / theirs:.2f}"]
+        if with_speed:
+            cells.append("{:.0f} / {:.0f}".format(*tokens_per_second(*files)))
+        print_row(name, *cells)
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("model", type=Path, help="K types need widths that are multiples of 256")
     parser.add_argument("calibration", type=Path, help="a text file")
-    parser.add_argument("evaluation", type=Path, help="another text file")
-    parser.add_argument("--model", type=Path, default=SMOLLM2)
+    parser.add_argument("fields", type=Path, nargs="+", help="text files to score on")
+    parser.add_argument("--runs", nargs="+", default=DEFAULT_RUNS)
+    parser.add_argument("--samples", type=int, default=32, help="calibration windows")
+    parser.add_argument("--windows", type=int, default=20, help="scored windows of each field")
+    parser.add_argument("--speed", action="store_true", help="also time generation")
+    parser.add_argument("--work", type=Path, help="keep the files here, and use those that it has")
     args = parser.parse_args()
-    torch.set_grad_enabled(False)
-
-    text = args.evaluation.read_text()
-    ids = AutoTokenizer.from_pretrained(args.model)(text).input_ids
-    windows = torch.tensor(ids).unfold(0, WINDOW, WINDOW)
-    windows = windows[torch.linspace(0, len(windows) - 1, WINDOWS).long()]
+    if not (LLAMA_CPP / "bin" / "llama-perplexity").exists():
+        run(ROOT / "scripts" / "build-llama-cpp")
     with tempfile.TemporaryDirectory() as scratch:
-        files = {}
-        for name, group in (("Beacon, a scale a channel", 0), ("Beacon, groups of 32", 32)):
-            folder = Path(scratch) / str(group)
-            flags = ["--bits", 4, "--group-size", group, "--samples", 32, "--format", "gguf"]
-            flags += ["--sequence-length", WINDOW, "--calibration", args.calibration]
-            run(BEACON, "quantize", args.model, "-o", folder, *flags)
-            files[name] = folder / "model.gguf"
-        ours = next(iter(files.values()))
-        files["llama.cpp's Q4_0"] = Path(scratch) / "theirs.gguf"
-        quantize_with_llama_cpp(ours, args.model, files["llama.cpp's Q4_0"])
-
-        runtime = open_runtime(ours)
-        same = runtime.tokenize(text.encode(), special=True) == ids
-        print(f"llama.cpp's {len(ids)} token ids equal Hugging Face's: {same}")
-        question = [{"role": "user", "content": "What does a lighthouse do?"}]
-        reply = runtime.create_chat_completion(question, max_tokens=48, temperature=0)
-        print(f"{question[0]['content']} {reply['choices'][0]['message']['content']!r}\n")
-
-        scores = score(files, args.model, windows)
-        print_header(["File", "KL", "Perplexity", "MiB", "Tokens a second"])
-        for name, path in files.items():
-            cost = f"{path.stat().st_size / 2**20:.1f}", f"{tokens_per_second(path, ids[:128]):.0f}"
-            print_row(name, "{:.3f} | {:.2f}".format(*scores[name]), *cost)
-        print_row(
-            "The first, expanded to float", "{:.3f} | {:.2f}".format(*scores["expanded"]), "", ""
-        )
+        work = args.work or Path(scratch)
+        work.mkdir(exist_ok=True)
+        bench = Bench(args.model, args.calibration, args.fields, args.samples, args.windows, work)
+        compare(bench, args.runs, args.speed)
 
 
 if __name__ == "__main__":
