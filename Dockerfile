@@ -23,8 +23,11 @@ COPY . .
 RUN deploy/image/build cpu
 
 FROM toolchain AS build-cuda
-RUN /opt/venv/bin/pip install --no-compile -r requirements/python-build.txt \
-    "cuda-toolkit[nvcc,cccl]==${TORCH_CUDA}"
+COPY requirements/debian-cuda.txt requirements/python-cuda.txt requirements/
+RUN apt-get update \
+    && xargs -a requirements/debian-cuda.txt apt-get install -y --no-install-recommends \
+    && rm -rf /var/lib/apt/lists/* \
+    && /opt/venv/bin/pip install --no-compile -r requirements/python-cuda.txt
 COPY . .
 RUN deploy/image/build cuda
 

@@ -5,11 +5,22 @@
 option(BEACON_CUDA "Build the CUDA kernels if nvcc is found" ON)
 set(BEACON_CUDA_ARCHITECTURES "75;80;90" CACHE STRING
     "GPUs to compile for; the driver compiles the last one's PTX for any that is newer")
-find_program(BEACON_NVCC nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH PATHS /usr/local/cuda
-             PATH_SUFFIXES bin)
-if(NOT BEACON_CUDA OR NOT BEACON_NVCC)
-  message(STATUS "Building without the CUDA kernels")
+# PyPI's nvcc lies beside the torch wheel.
+find_program(BEACON_NVCC nvcc HINTS ${BEACON_TORCH_DIR}/../nvidia/cu13 ENV CUDA_HOME ENV CUDA_PATH
+             PATHS /usr/local/cuda PATH_SUFFIXES bin)
+if(NOT BEACON_CUDA)
   return()
+endif()
+if(NOT BEACON_NVCC)
+  # Not `message`: the scripts hide all of those but warnings, and most builds need no GPU.
+  execute_process(COMMAND ${CMAKE_COMMAND} -E echo
+    "nvcc was not found, so this build solves on the CPU only. For GPUs, run scripts/check-cuda.")
+  return()
+endif()
+# nvcc refuses any Clang that is newer than itself.
+find_program(BEACON_CUDA_HOST_COMPILER g++ DOC "The compiler that nvcc runs for host code")
+if(NOT BEACON_CUDA_HOST_COMPILER)
+  message(FATAL_ERROR "${BEACON_NVCC} needs g++: install it, or set -DBEACON_CUDA=OFF")
 endif()
 
 file(REAL_PATH ${BEACON_NVCC} nvcc)
@@ -29,12 +40,12 @@ list(APPEND generate -gencode=arch=compute_${newest},code=compute_${newest})
 set(object ${CMAKE_CURRENT_BINARY_DIR}/launch.cu.o)
 add_custom_command(
   OUTPUT ${object}
-  COMMAND ${BEACON_NVCC} -std=c++17 -O2 ${generate} -Xcompiler=-fPIC
-          -Xptxas=--warn-on-spills,--warn-on-local-memory-usage -I${PROJECT_SOURCE_DIR}
-          -MD -MF ${object}.d -c ${CMAKE_CURRENT_LIST_DIR}/launch.cu -o ${object}
+  COMMAND ${BEACON_NVCC} -ccbin ${BEACON_CUDA_HOST_COMPILER} -std=c++17 -O2 ${generate}
+          -Xcompiler=-fPIC -Xptxas=--warn-on-spills,--warn-on-local-memory-usage
+          -I${PROJECT_SOURCE_DIR} -MD -MF ${object}.d -c ${CMAKE_CURRENT_LIST_DIR}/launch.cu -o ${object}
   DEPENDS ${CMAKE_CURRENT_LIST_DIR}/launch.cu
   DEPFILE ${object}.d
   COMMENT "Building the CUDA kernels")
 target_sources(beacon_kernels PRIVATE ${object})
-target_compile_definitions(beacon_kernels PRIVATE BEACON_WITH_CUDA)
+set_source_files_properties(threads.cc PROPERTIES COMPILE_DEFINITIONS BEACON_WITH_CUDA)
 target_link_libraries(beacon_kernels PRIVATE ${BEACON_CUDART} ${CMAKE_DL_LIBS} rt)
