@@ -7,6 +7,18 @@
 #include <system_error>
 
 namespace beacon {
+namespace {
+
+// Only a GPU's caching allocator has an error type for this. The CPU's allocator, the CUDA runtime
+// and driver, and cuBLAS and cuSOLVER tell it in their words alone.
+bool SaysOutOfMemory(const std::string& message) {
+  return absl::StrContains(message, "can't allocate memory") ||
+         absl::StrContains(message, "CUDA error: out of memory") ||
+         absl::StrContains(message, "CUDA driver error: out of memory") ||
+         absl::StrContains(message, "_STATUS_ALLOC_FAILED");
+}
+
+}  // namespace
 
 absl::Status About(const std::string& subject, const absl::Status& status) {
   if (status.ok() || subject.empty()) return status;
@@ -22,10 +34,8 @@ absl::Status StatusFromException(const std::exception& error) {
   }
   const auto* torch = dynamic_cast<const c10::Error*>(&error);
   const std::string message = torch != nullptr ? torch->what_without_backtrace() : error.what();
-  // LibTorch's CPU allocator throws the plain error type.
   if (dynamic_cast<const std::bad_alloc*>(&error) != nullptr ||
-      dynamic_cast<const c10::OutOfMemoryError*>(&error) != nullptr ||
-      absl::StrContains(message, "can't allocate memory")) {
+      dynamic_cast<const c10::OutOfMemoryError*>(&error) != nullptr || SaysOutOfMemory(message)) {
     return absl::ResourceExhaustedError(absl::StrCat("out of memory: ", message));
   }
   return absl::InternalError(message);

@@ -14,7 +14,7 @@ absl::Status Draining() { return absl::UnavailableError("the server is draining;
 }  // namespace
 
 void Admission::Release::operator()(Admission* admission) const {
-  const std::scoped_lock lock(admission->mutex_);
+  const Lock lock(admission->mutex_);
   admission->reserved_bytes_ -= bytes;
   admission->AdmitWhatFits();
 }
@@ -25,7 +25,7 @@ absl::StatusOr<Admission::Reservation> Admission::Reserve(int64_t bytes, Tick ti
         absl::StrCat("the job needs ", FormatBytes(bytes), " of memory but the server's budget is ",
                      FormatBytes(budget_bytes_), "; give it more memory or raise --memory-budget"));
   }
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   if (closed_) return Draining();
   Waiter waiter{bytes};
   queue_.push_back(&waiter);
@@ -36,7 +36,10 @@ absl::StatusOr<Admission::Reservation> Admission::Reserve(int64_t bytes, Tick ti
     status = absl::ResourceExhaustedError(
         absl::StrCat("the server is busy, with ", max_queued_, " jobs queued; try again later"));
   } else {
-    status = WaitTicking(changed_, lock, tick, [&] { return waiter.admitted || closed_; });
+    const auto decided = [&]() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
+      return waiter.admitted || closed_;
+    };
+    status = WaitTicking(changed_, lock, tick, decided);
   }
   if (status.ok() && waiter.admitted) return Reservation(this, Release{bytes});
 
@@ -67,18 +70,18 @@ void Admission::AdmitWhatFits() {
 }
 
 void Admission::Close() {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   closed_ = true;
   changed_.notify_all();
 }
 
 bool Admission::closed() const {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   return closed_;
 }
 
 int64_t Admission::reserved_bytes() const {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   return reserved_bytes_;
 }
 

@@ -7,8 +7,8 @@
 #include <cstdint>
 #include <list>
 #include <memory>
-#include <mutex>
 
+#include "common/mutex.h"
 #include "server/pool/tick.h"
 
 namespace beacon {
@@ -49,16 +49,16 @@ class Admission {
     bool admitted = false;
   };
 
-  void AdmitWhatFits();
+  void AdmitWhatFits() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_);
 
   const int64_t budget_bytes_;
   const int max_queued_;
 
-  mutable std::mutex mutex_;
-  std::condition_variable changed_;
-  std::list<Waiter*> queue_;
-  int64_t reserved_bytes_ = 0;
-  bool closed_ = false;
+  mutable Mutex mutex_;
+  std::condition_variable_any changed_;
+  std::list<Waiter*> queue_ ABSL_GUARDED_BY(mutex_);
+  int64_t reserved_bytes_ ABSL_GUARDED_BY(mutex_) = 0;
+  bool closed_ ABSL_GUARDED_BY(mutex_) = false;
 };
 
 }  // namespace beacon

@@ -14,8 +14,8 @@ namespace {
 
 // One computes while the other copies its results out.
 constexpr int kWorkersPerGpu = 2;
-// The rest is for cuBLAS's workspaces and the allocator's fragments.
-constexpr double kUsableGpuMemory = 0.85;
+// A tile takes seconds. The margin is for a GPU that others share, and for 100 sweeps.
+constexpr absl::Duration kGpuTileTimeout = absl::Minutes(10);
 
 // Null for the CPU, and for a kind of device whose half of LibTorch is not loaded.
 const c10::impl::DeviceGuardImplInterface* RuntimeOf(c10::Device device) {
@@ -23,14 +23,16 @@ const c10::impl::DeviceGuardImplInterface* RuntimeOf(c10::Device device) {
   return loaded ? c10::impl::getDeviceGuardImpl(device.type()) : nullptr;
 }
 
-DeviceSpec DescribeGpu(c10::Device device) {
+DeviceSpec DescribeGpu(c10::Device device, double memory_fraction) {
   DeviceSpec spec{device, kWorkersPerGpu};
   const absl::Status reachable = CatchExceptions([&] {
     const size_t free = c10::getDeviceAllocator(device.type())->getMemoryInfo(device.index()).first;
-    spec.memory_bytes = static_cast<int64_t>(kUsableGpuMemory * static_cast<double>(free));
+    spec.memory_bytes = static_cast<int64_t>(memory_fraction * static_cast<double>(free));
     return absl::OkStatus();
   });
   spec.check = [device, reachable] { return reachable.ok() ? CheckDevice(device) : reachable; };
+  spec.synchronize = [device] { RuntimeOf(device)->synchronizeDevice(device.index()); };
+  spec.tile_timeout = kGpuTileTimeout;
   return spec;
 }
 
@@ -41,20 +43,29 @@ absl::Status FindGpus() {
   return absl::FailedPreconditionError("this program was built without nvcc, for the CPU only");
 }
 
-absl::StatusOr<std::vector<DeviceSpec>> DescribeDevices(const std::string& text, int threads) {
-  ASSIGN_OR_RETURN(const std::vector<c10::Device> devices,
-                   ParseDevices(text == "auto" && !FindGpus().ok() ? "cpu" : text));
+absl::StatusOr<std::vector<DeviceSpec>> DescribeDevices(const std::string& text, int threads,
+                                                        double gpu_memory_fraction) {
+  std::string names = text;
+  if (text == "gpus") {
+    RETURN_IF_ERROR(About("--devices gpus", FindGpus()));
+    names = "auto";
+  } else if (text == "auto" && !FindGpus().ok()) {
+    names = "cpu";
+  }
+  ASSIGN_OR_RETURN(const std::vector<c10::Device> devices, ParseDevices(names));
   if (!devices[0].is_cpu()) RETURN_IF_ERROR(About(text, FindGpus()));
   std::vector<DeviceSpec> specs;
   specs.reserve(devices.size());
   for (const c10::Device device : devices) {
-    specs.push_back(device.is_cpu() ? DeviceSpec{device, threads} : DescribeGpu(device));
+    specs.push_back(device.is_cpu() ? DeviceSpec{device, threads}
+                                    : DescribeGpu(device, gpu_memory_fraction));
   }
   return specs;
 }
 
 absl::StatusOr<std::vector<DeviceSpec>> KeepSoundDevices(
-    std::vector<DeviceSpec> devices, const std::function<void(const absl::Status&)>& refused) {
+    std::vector<DeviceSpec> devices, const std::function<void(const absl::Status&)>& refused,
+    const std::optional<DeviceSpec>& fallback) {
   absl::Status last;
   std::erase_if(devices, [&](const DeviceSpec& spec) {
     const absl::Status status = spec.check ? spec.check() : absl::OkStatus();
@@ -64,6 +75,7 @@ absl::StatusOr<std::vector<DeviceSpec>> KeepSoundDevices(
     return true;
   });
   if (!devices.empty()) return devices;
+  if (fallback) return std::vector{*fallback};
   return absl::FailedPreconditionError(
       absl::StrCat("no device passed its check (", last.message(), "); use --devices cpu"));
 }

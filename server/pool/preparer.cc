@@ -22,7 +22,7 @@ Preparer::Preparer(int threads)
 absl::StatusOr<std::shared_ptr<const PreparedJob>> Preparer::Run(LayerJob job, Tick tick) {
   Task task{std::move(job)};
   const auto finished = [&] { return task.finished; };
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   queue_.push_back(&task);
   queued_.notify_one();
   absl::Status status = WaitTicking(finished_, lock, tick, finished);
@@ -39,8 +39,9 @@ void Preparer::Serve(const std::stop_token& stop, int threads) {
   // sleep at once; until then they spin for milliseconds, on the cores that the workers need next.
   at::zeros({int64_t{1} << 17});
 
-  std::unique_lock lock(mutex_);
-  while (queued_.wait(lock, stop, [&] { return !queue_.empty(); })) {
+  Lock lock(mutex_);
+  const auto has_work = [&]() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) { return !queue_.empty(); };
+  while (queued_.wait(lock, stop, has_work)) {
     Task& task = *queue_.front();
     queue_.pop_front();
     lock.unlock();

@@ -6,10 +6,10 @@
 #include <condition_variable>
 #include <list>
 #include <memory>
-#include <mutex>
 #include <stop_token>
 #include <thread>
 
+#include "common/mutex.h"
 #include "server/pool/tick.h"
 #include "server/solver/solver.h"
 
@@ -30,10 +30,10 @@ class Preparer {
 
   void Serve(const std::stop_token& stop, int threads);
 
-  std::mutex mutex_;
+  Mutex mutex_;
   std::condition_variable_any queued_;
-  std::condition_variable finished_;
-  std::list<Task*> queue_;
+  std::condition_variable_any finished_;
+  std::list<Task*> queue_ ABSL_GUARDED_BY(mutex_);
   std::jthread thread_;
 };
 

@@ -58,7 +58,7 @@ struct ScheduledJob {
   absl::Status status;
   std::stop_source stop;
   // For the job's owner to wait on; the schedule signals it on a solved tile or a failure.
-  std::condition_variable changed;
+  std::condition_variable_any changed;
 };
 
 struct Assignment {

@@ -6,7 +6,8 @@
 
 #include <chrono>
 #include <condition_variable>
-#include <mutex>
+
+#include "common/mutex.h"
 
 namespace beacon {
 
@@ -17,9 +18,8 @@ using Tick = absl::FunctionRef<absl::Status()>;
 inline constexpr std::chrono::milliseconds kTickInterval(50);
 
 // Waits until `ready`, or until the tick fails. `lock` is held on return either way.
-inline absl::Status WaitTicking(std::condition_variable& changed,
-                                std::unique_lock<std::mutex>& lock, Tick tick,
-                                absl::FunctionRef<bool()> ready) {
+inline absl::Status WaitTicking(std::condition_variable_any& changed, Lock& lock, Tick tick,
+                                absl::FunctionRef<bool()> ready) ABSL_NO_THREAD_SAFETY_ANALYSIS {
   while (!changed.wait_for(lock, kTickInterval, ready)) {
     lock.unlock();
     absl::Status status = tick();

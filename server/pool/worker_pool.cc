@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <optional>
+#include <tuple>
 #include <utility>
 
 #include "common/status.h"
@@ -36,7 +37,7 @@ WorkerPool::WorkerPool(const std::vector<DeviceSpec>& devices, DeviceLost lost)
 absl::StatusOr<TilePlan> WorkerPool::Plan(const JobShape& shape) const {
   const TilePlan plan{shape.channels, TileChannels(shape, specs_[0].device.type()),
                       EstimateMemory(shape)};
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   RETURN_IF_ERROR(schedule_.CheckFits(plan));
   return plan;
 }
@@ -51,7 +52,7 @@ absl::Status WorkerPool::Solve(std::shared_ptr<const PreparedJob> prepared, cons
                                Tick tick) {
   ScheduledJob job{std::move(prepared), plan};
   const auto idle = [&] { return job.pending.empty() && job.running == 0; };
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   schedule_.Add(job, ranges);
   changed_.notify_all();
 
@@ -74,8 +75,20 @@ absl::Status WorkerPool::Solve(std::shared_ptr<const PreparedJob> prepared, cons
 }
 
 std::vector<DeviceState> WorkerPool::Devices() const {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   return schedule_.devices();
+}
+
+absl::Status WorkerPool::CheckNotHung() const {
+  const Lock lock(mutex_);
+  for (const auto& [device, begun] : running_) {
+    const DeviceSpec& spec = specs_[device];
+    if (absl::FromChrono(std::chrono::steady_clock::now() - begun) <= spec.tile_timeout) continue;
+    return absl::UnavailableError(absl::StrCat(spec.device.str(),
+                                               " has hung: a tile has run for over ",
+                                               absl::FormatDuration(spec.tile_timeout)));
+  }
+  return absl::OkStatus();
 }
 
 void WorkerPool::Work(const std::stop_token& stop, size_t device) {
@@ -83,17 +96,21 @@ void WorkerPool::Work(const std::stop_token& stop, size_t device) {
     BindThread(specs_[device].device);
     return absl::OkStatus();
   });
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   if (!bound.ok()) schedule_.TakeOut(device, bound);
 
   while (true) {
     std::optional<Assignment> work;
-    changed_.wait(lock, stop, [&] { return (work = schedule_.Take(device)).has_value(); });
-    if (!work) return;
+    const auto take = [&]() ABSL_EXCLUSIVE_LOCKS_REQUIRED(mutex_) {
+      return (work = schedule_.Take(device)).has_value();
+    };
+    if (!changed_.wait(lock, stop, take)) return;
+    const auto tile = running_.insert(running_.end(), {device, std::chrono::steady_clock::now()});
     lock.unlock();
     absl::StatusOr<ChannelResults> result = CatchExceptions([&] { return RunTile(*work); });
-    if (absl::IsInternal(result.status())) CheckAfterError(device);
+    if (!result.ok()) CleanUpAfter(result.status(), device);
     lock.lock();
+    running_.erase(tile);
     schedule_.Finish(*std::move(work), std::move(result));
     // On a GPU that may have freed memory or put a tile back.
     if (!specs_[device].device.is_cpu()) changed_.notify_all();
@@ -103,25 +120,42 @@ void WorkerPool::Work(const std::stop_token& stop, size_t device) {
 absl::StatusOr<ChannelResults> WorkerPool::RunTile(Assignment& work) {
   if (work.copy == nullptr) {
     work.copy = CopyAndWait(*work.job->prepared, specs_[work.device].device);
-    const std::scoped_lock lock(mutex_);
+    const Lock lock(mutex_);
     Schedule::Copied(work);
     changed_.notify_all();
   }
   return work.copy->Solve(work.tile.begin, work.tile.end, work.job->stop.get_token());
 }
 
-void WorkerPool::CheckAfterError(size_t device) {
+void WorkerPool::CleanUpAfter(const absl::Status& error, size_t device) {
+  // A tile that ends early leaves kernels queued that read the job's copy, which is about to be
+  // freed. If the wait itself fails, so will the device's next tile.
+  if (const auto& synchronize = specs_[device].synchronize) {
+    std::ignore = CatchExceptions([&] {
+      synchronize();
+      return absl::OkStatus();
+    });
+  }
+  if (!absl::IsInternal(error) || !TakeOutIfBroken(device)) return;
+  // Some CUDA errors spoil the whole process, and an idle GPU would not notice before its next job.
+  for (size_t other = 0; other < specs_.size(); ++other) {
+    if (other != device && Devices()[other].health.ok()) TakeOutIfBroken(other);
+  }
+}
+
+bool WorkerPool::TakeOutIfBroken(size_t device) {
   const DeviceSpec& spec = specs_[device];
   const absl::Status health =
       spec.check ? About(spec.device.str(), spec.check()) : absl::OkStatus();
   // A device that is merely too full for the check is not broken.
-  if (health.ok() || absl::IsResourceExhausted(health)) return;
+  if (health.ok() || absl::IsResourceExhausted(health)) return false;
   {
-    const std::scoped_lock lock(mutex_);
-    if (!schedule_.devices()[device].health.ok()) return;
+    const Lock lock(mutex_);
+    if (!schedule_.devices()[device].health.ok()) return false;
     schedule_.TakeOut(device, health);
   }
   if (lost_) lost_(health);
+  return true;
 }
 
 }  // namespace beacon

@@ -4,16 +4,18 @@
 #include <absl/functional/function_ref.h>
 #include <absl/status/statusor.h>
 
+#include <chrono>
 #include <condition_variable>
 #include <cstdint>
 #include <functional>
+#include <list>
 #include <memory>
-#include <mutex>
 #include <stop_token>
 #include <thread>
 #include <vector>
 
 #include "common/channels.h"
+#include "common/mutex.h"
 #include "server/pool/device.h"
 #include "server/pool/schedule.h"
 #include "server/pool/tick.h"
@@ -43,18 +45,29 @@ class WorkerPool {
                      const std::vector<ChannelRange>& ranges, Deliver deliver, Tick tick);
 
   std::vector<DeviceState> Devices() const;
+  // An error while a tile is past its device's timeout. Its worker cannot be stopped, so that job
+  // never ends: only a new process helps.
+  absl::Status CheckNotHung() const;
 
  private:
-  void Work(const std::stop_token& stop, size_t device);
-  absl::StatusOr<ChannelResults> RunTile(Assignment& work);
-  void CheckAfterError(size_t device);
+  struct RunningTile {
+    size_t device;
+    std::chrono::steady_clock::time_point begun;
+  };
+
+  void Work(const std::stop_token& stop, size_t device) ABSL_LOCKS_EXCLUDED(mutex_);
+  absl::StatusOr<ChannelResults> RunTile(Assignment& work) ABSL_LOCKS_EXCLUDED(mutex_);
+  void CleanUpAfter(const absl::Status& error, size_t device) ABSL_LOCKS_EXCLUDED(mutex_);
+  // True if this call took the device out.
+  bool TakeOutIfBroken(size_t device) ABSL_LOCKS_EXCLUDED(mutex_);
 
   const std::vector<DeviceSpec> specs_;
   const DeviceLost lost_;
 
-  mutable std::mutex mutex_;
+  mutable Mutex mutex_;
   std::condition_variable_any changed_;
-  Schedule schedule_;
+  Schedule schedule_ ABSL_GUARDED_BY(mutex_);
+  std::list<RunningTile> running_ ABSL_GUARDED_BY(mutex_);
   std::vector<std::jthread> workers_;
 };
 

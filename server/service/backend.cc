@@ -21,6 +21,9 @@ absl::StatusOr<std::unique_ptr<Backend>> Backend::Create(BackendOptions options)
   if (options.threads < 0 || options.memory_budget_bytes < 0) {
     return Invalid("the server's threads and memory budget cannot be negative");
   }
+  if (!(options.gpu_memory_fraction > 0 && options.gpu_memory_fraction <= 1)) {
+    return Invalid("--gpu-memory-fraction must be above 0 and at most 1");
+  }
   if (options.threads == 0) options.threads = AvailableCpus();
   const int64_t limit = MemoryLimitBytes();
   if (options.memory_budget_bytes == 0) options.memory_budget_bytes = DefaultMemoryBudget(limit);
@@ -31,13 +34,19 @@ absl::StatusOr<std::unique_ptr<Backend>> Backend::Create(BackendOptions options)
   }
 
   ASSIGN_OR_RETURN(std::vector<DeviceSpec> devices,
-                   DescribeDevices(options.devices, options.threads));
-  if (options.devices == "auto" && devices[0].device.is_cpu()) {
-    Log(options.log, "no_gpu", {{"reason", std::string(FindGpus().message())}});
+                   DescribeDevices(options.devices, options.threads, options.gpu_memory_fraction));
+  std::optional<DeviceSpec> fallback;
+  if (options.devices == "auto") fallback = DeviceSpec{c10::kCPU, options.threads};
+  absl::Status refusal;
+  const auto refused = [&](const absl::Status& why) {
+    refusal = why;
+    Log(options.log, "device_refused", {{"error", std::string(why.message())}});
+  };
+  ASSIGN_OR_RETURN(devices, KeepSoundDevices(devices, refused, fallback));
+  if (fallback && devices[0].device.is_cpu()) {
+    refusal.Update(FindGpus());
+    Log(options.log, "no_gpu", {{"reason", std::string(refusal.message())}});
   }
-  ASSIGN_OR_RETURN(devices, KeepSoundDevices(devices, [&](const absl::Status& why) {
-                     Log(options.log, "device_refused", {{"error", std::string(why.message())}});
-                   }));
   return std::make_unique<Backend>(options, devices);
 }
 
@@ -52,7 +61,8 @@ Backend::Backend(const BackendOptions& resolved, const std::vector<DeviceSpec>& 
       }) {}
 
 bool Backend::Alive() const {
-  return std::ranges::any_of(workers.Devices(),
+  return workers.CheckNotHung().ok() &&
+         std::ranges::any_of(workers.Devices(),
                              [](const DeviceState& device) { return device.health.ok(); });
 }
 

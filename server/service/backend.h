@@ -28,6 +28,7 @@ struct BackendOptions {
   absl::Duration stall_timeout = absl::Seconds(60);
   absl::Duration progress_interval = absl::Seconds(5);
   LogFormat log = LogFormat::kNone;
+  double gpu_memory_fraction = kDefaultGpuMemoryFraction;
 };
 
 // What is left of a memory limit after the program itself and a margin.
@@ -35,12 +36,13 @@ int64_t DefaultMemoryBudget(int64_t limit_bytes);
 
 // All that a server's calls share. Every member is thread-safe.
 struct Backend {
-  // Fills in the options' defaults, and checks each GPU against the CPU.
+  // Fills in the options' defaults, and checks each GPU against the CPU. With "auto", the CPU
+  // takes over if every GPU fails.
   static absl::StatusOr<std::unique_ptr<Backend>> Create(BackendOptions options);
   // The options have no zeros left to fill in.
   Backend(const BackendOptions& resolved, const std::vector<DeviceSpec>& devices);
 
-  // False once every device has been taken out: only a restart can help.
+  // False once every device has been taken out, or one has hung: only a restart can help.
   bool Alive() const;
   // Whether new jobs are taken.
   bool Ready() const { return Alive() && !admission.closed(); }

@@ -39,10 +39,11 @@ class EmbeddedServer {
 }  // namespace
 
 absl::StatusOr<std::shared_ptr<grpc::Channel>> StartEmbeddedServer(const EmbeddedOptions& options) {
-  ASSIGN_OR_RETURN(std::unique_ptr<Backend> backend,
-                   Backend::Create({.devices = options.devices,
-                                    .threads = options.threads,
-                                    .memory_budget_bytes = options.memory_budget_bytes}));
+  BackendOptions settings{.devices = options.devices,
+                          .threads = options.threads,
+                          .memory_budget_bytes = options.memory_budget_bytes};
+  if (options.gpu_memory_fraction != 0) settings.gpu_memory_fraction = options.gpu_memory_fraction;
+  ASSIGN_OR_RETURN(std::unique_ptr<Backend> backend, Backend::Create(settings));
   const auto server = std::make_shared<EmbeddedServer>(std::move(backend));
   return std::shared_ptr<grpc::Channel>(server, server->channel());
 }

@@ -13,13 +13,18 @@ class Channel;
 
 namespace beacon {
 
+// The server's part of a GPU on which its client runs the model too.
+inline constexpr double kSharedGpuFraction = 0.4;
+
 struct EmbeddedOptions {
-  // "auto", "cpu" or a list such as "cuda:0,cuda:1".
+  // "auto", "gpus", "cpu" or a list such as "cuda:0,cuda:1".
   std::string devices = "auto";
   // 0 means AvailableCpus().
   int threads = 0;
   // 0 means most of MemoryLimitBytes().
   int64_t memory_budget_bytes = 0;
+  // The part of each GPU's free memory that jobs may use. 0 means most of it.
+  double gpu_memory_fraction = 0;
 };
 
 // Starts the service inside this process, with no port and no log, and returns a channel to it. The

@@ -30,7 +30,7 @@ int Handle(mg_connection* connection) {
   if (path != "/livez" && path != "/readyz") {
     return Reply(connection, 404, "try /metrics, /livez or /readyz\n");
   }
-  if (!backend->Alive()) return Reply(connection, 503, "every device has failed\n");
+  if (!backend->Alive()) return Reply(connection, 503, "a device has hung, or all have failed\n");
   if (path == "/readyz" && !backend->Ready()) return Reply(connection, 503, "draining\n");
   return Reply(connection, 200, "ok\n");
 }

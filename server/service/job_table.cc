@@ -15,22 +15,22 @@ v1::Progress JobRecord::Progress() const {
 }
 
 uint64_t JobTable::NewId() {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   return ++last_id_;
 }
 
 void JobTable::Publish(const JobRecord& record) {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   records_[record.id] = record;
 }
 
 void JobTable::Remove(uint64_t id) {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   records_.erase(id);
 }
 
 std::vector<JobRecord> JobTable::List() const {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   std::vector<JobRecord> records;
   records.reserve(records_.size());
   for (const auto& [id, record] : records_) records.push_back(record);

@@ -6,11 +6,11 @@
 #include <array>
 #include <cstdint>
 #include <map>
-#include <mutex>
 #include <string>
 #include <vector>
 
 #include "beacon/v1/quantizer.pb.h"
+#include "common/mutex.h"
 #include "common/options.h"
 
 namespace beacon {
@@ -49,9 +49,9 @@ class JobTable {
   std::vector<JobRecord> List() const;
 
  private:
-  mutable std::mutex mutex_;
-  uint64_t last_id_ = 0;
-  std::map<uint64_t, JobRecord> records_;
+  mutable Mutex mutex_;
+  uint64_t last_id_ ABSL_GUARDED_BY(mutex_) = 0;
+  std::map<uint64_t, JobRecord> records_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace beacon

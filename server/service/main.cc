@@ -32,7 +32,12 @@ void AddDuration(CLI::App& app, const std::string& name, absl::Duration& value,
 }
 
 void AddCapacityFlags(CLI::App& app, BackendOptions& backend) {
-  app.add_option("--devices", backend.devices, "auto, cpu, or GPUs such as cuda:0,cuda:1")
+  app.add_option("--devices", backend.devices,
+                 "auto (every GPU, or else the CPU), gpus, cpu, or a list such as cuda:0,cuda:1")
+      ->capture_default_str();
+  app.add_option("--gpu-memory-fraction", backend.gpu_memory_fraction,
+                 "The part of each GPU's free memory that jobs may use")
+      ->envname("BEACON_GPU_MEMORY_FRACTION")
       ->capture_default_str();
   app.add_option("--threads", backend.threads, "CPU threads (default: the CPU quota)")
       ->check(CLI::Range(1, 1024));

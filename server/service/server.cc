@@ -8,6 +8,7 @@
 #include <grpcpp/server_builder.h>
 
 #include <csignal>
+#include <cstdlib>
 #include <memory>
 #include <vector>
 
@@ -130,6 +131,11 @@ absl::Status RunServer(const ServerOptions& options) {
   LogStart(address, http, *backend);
 
   while (!signals.ArriveWithin(absl::Seconds(1))) {
+    if (const absl::Status hung = backend->workers.CheckNotHung(); !hung.ok()) {
+      Log(options.backend.log, "device_hung", {{"error", std::string(hung.message())}});
+      // A hung worker cannot be joined. Ending at once sends its clients to other replicas.
+      std::_Exit(EXIT_FAILURE);
+    }
     if (!backend->Alive()) server->GetHealthCheckService()->Shutdown();
   }
   Drain(*server, *backend, signals, options.drain_timeout);

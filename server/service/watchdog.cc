@@ -14,7 +14,7 @@ Watchdog::Watchdog(absl::Duration timeout)
 void Watchdog::Patrol(const std::stop_token& stop) {
   const std::chrono::nanoseconds timeout = absl::ToChronoNanoseconds(timeout_);
   std::condition_variable_any stopped;
-  std::unique_lock lock(mutex_);
+  Lock lock(mutex_);
   while (!stopped.wait_for(lock, stop, timeout / 10, [&] { return stop.stop_requested(); })) {
     const auto now = std::chrono::steady_clock::now();
     for (Watch* watch : watches_) {
@@ -31,22 +31,22 @@ void Watchdog::Patrol(const std::stop_token& stop) {
 
 Watchdog::Watch::Watch(Watchdog& dog, grpc::ServerContext& context, const char* complaint)
     : dog_(dog), context_(context), complaint_(complaint) {
-  const std::scoped_lock lock(dog_.mutex_);
+  const Lock lock(dog_.mutex_);
   dog_.watches_.push_back(this);
 }
 
 Watchdog::Watch::~Watch() {
-  const std::scoped_lock lock(dog_.mutex_);
+  const Lock lock(dog_.mutex_);
   dog_.watches_.remove(this);
 }
 
 void Watchdog::Watch::Renew() {
-  const std::scoped_lock lock(dog_.mutex_);
+  const Lock lock(dog_.mutex_);
   renewed_ = std::chrono::steady_clock::now();
 }
 
 absl::Status Watchdog::Watch::status() const {
-  const std::scoped_lock lock(dog_.mutex_);
+  const Lock lock(dog_.mutex_);
   return status_;
 }
 

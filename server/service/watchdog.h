@@ -7,9 +7,10 @@
 
 #include <chrono>
 #include <list>
-#include <mutex>
 #include <stop_token>
 #include <thread>
+
+#include "common/mutex.h"
 
 namespace beacon {
 
@@ -38,6 +39,7 @@ class Watchdog {
     Watchdog& dog_;
     grpc::ServerContext& context_;
     const char* complaint_;
+    // The Watchdog's mutex guards these two.
     std::chrono::steady_clock::time_point renewed_ = std::chrono::steady_clock::now();
     absl::Status status_;
   };
@@ -46,8 +48,8 @@ class Watchdog {
   void Patrol(const std::stop_token& stop);
 
   const absl::Duration timeout_;
-  std::mutex mutex_;
-  std::list<Watch*> watches_;
+  Mutex mutex_;
+  std::list<Watch*> watches_ ABSL_GUARDED_BY(mutex_);
   std::jthread thread_;
 };
 

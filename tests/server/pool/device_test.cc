@@ -65,6 +65,20 @@ TEST(DeviceCheckTest, OnlySoundDevicesAreKept) {
   EXPECT_EQ(kept[0].device, good.device);
   EXPECT_THAT(told, FailsWith(Code::kInternal, "cuda:1: off"));
   EXPECT_THAT(KeepSoundDevices({bad}, tell), FailsWith(Code::kFailedPrecondition, "--devices cpu"));
+
+  const DeviceSpec cpu;
+  EXPECT_EQ(KeepSoundDevices({bad}, tell, cpu).value().at(0).device, cpu.device);
+  EXPECT_EQ(KeepSoundDevices({bad, good}, tell, cpu).value().at(0).device, good.device);
+}
+
+TEST(DeviceCheckTest, AskingForGpusNeverGivesTheCpu) {
+  const auto devices = DescribeDevices("gpus", 1);
+  ASSERT_EQ(devices.ok(), FindGpus().ok());
+  if (devices.ok()) {
+    EXPECT_TRUE(devices->at(0).device.is_cuda());
+  } else {
+    EXPECT_THAT(devices, FailsWith(FindGpus().code(), "--devices gpus: "));
+  }
 }
 
 TEST(DeviceCheckTest, EveryRealGpuAgreesWithTheCpu) {

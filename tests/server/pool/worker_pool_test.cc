@@ -246,5 +246,56 @@ TEST(WorkerPoolTest, ABadJobTakesOutNoGpuAndTheLastGpuFailsItsJobs) {
   ExpectIdle(broken);
 }
 
+TEST(WorkerPoolTest, AFullGpuIsNotTakenOutWhicheverLibrarySaysSo) {
+  for (const char* words : {"CUDA error: out of memory", "CUDA driver error: out of memory",
+                            "CUDA error: CUBLAS_STATUS_ALLOC_FAILED when calling `cublasCreate`",
+                            "cusolver error: CUSOLVER_STATUS_ALLOC_FAILED"}) {
+    WorkerPool pool({Gpu(0, 10'000, absl::InternalError("its check fails too"))});
+    Script script;
+    script.on_solve = [&](int, ChannelRange tile, const std::stop_token&) {
+      TORCH_CHECK(tile.size() <= 4, words);
+    };
+    EXPECT_OK(Solve(pool, script)) << words;
+    EXPECT_OK(pool.Devices()[0].health) << words;
+  }
+}
+
+TEST(WorkerPoolTest, AFailedTilesKernelsEndBeforeItsMemoryIsFreed) {
+  std::optional<WorkerPool> pool;
+  int64_t reserved_while_waiting = 0;
+  DeviceSpec gpu = Gpu(0);
+  gpu.synchronize = [&] { reserved_while_waiting = pool->Devices()[0].reserved_bytes; };
+  pool.emplace(std::vector{gpu});
+  Script script;
+  EXPECT_OK(Solve(*pool, script));
+  EXPECT_EQ(reserved_while_waiting, 0) << "sound tiles need no wait";
+  script.on_solve = [](auto&&...) { throw std::runtime_error("a bug"); };
+  EXPECT_THAT(Solve(*pool, script, {{0, 8}}), FailsWith(Code::kInternal, "a bug"));
+  EXPECT_EQ(reserved_while_waiting, 1160);
+}
+
+TEST(WorkerPoolTest, AnErrorThatSpoilsTheProcessTakesOutIdleGpusToo) {
+  const absl::Status sticky = absl::InternalError("illegal memory access");
+  // The second is too small for the job, and so never runs a tile.
+  WorkerPool pool({Gpu(0, 10'000, sticky), Gpu(1, 10, sticky)});
+  Script script;
+  script.on_solve = [](auto&&...) { throw std::runtime_error("illegal memory access"); };
+  EXPECT_THAT(Solve(pool, script), FailsWith(Code::kUnavailable, "has failed"));
+  for (const DeviceState& device : pool.Devices()) EXPECT_FALSE(device.health.ok());
+}
+
+TEST(WorkerPoolTest, ATilePastItsTimeoutShowsAsAHungDevice) {
+  DeviceSpec gpu = Gpu(0);
+  gpu.tile_timeout = absl::Milliseconds(1);
+  WorkerPool pool({gpu});
+  Script script;
+  script.on_solve = [](int, ChannelRange, const std::stop_token& stop) {
+    while (!stop.stop_requested()) std::this_thread::yield();
+  };
+  EXPECT_THAT(Solve(pool, script, {{0, 8}}, [&] { return pool.CheckNotHung(); }),
+              FailsWith(Code::kUnavailable, ":0 has hung"));
+  EXPECT_OK(pool.CheckNotHung());
+}
+
 }  // namespace
 }  // namespace beacon::test
