@@ -9,7 +9,7 @@ Collector::Collector(const JobLayout& layout, Progress progress)
     : progress_(std::move(progress)), result_{AllocateResults(layout)}, have_(layout.channels) {}
 
 absl::Status Collector::Add(const v1::QuantizeLayerResponse& response) {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   if (response.has_notes()) result_.notes = DecodeNotes(response.notes());
   if (!response.has_channels()) return absl::OkStatus();
 
@@ -24,7 +24,7 @@ absl::Status Collector::Add(const v1::QuantizeLayerResponse& response) {
 }
 
 std::vector<ChannelRange> Collector::Missing(ChannelRange part) const {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   std::vector<ChannelRange> missing;
   for (int64_t channel = part.begin; channel < part.end; ++channel) {
     if (have_[channel]) continue;

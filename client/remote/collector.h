@@ -5,12 +5,12 @@
 
 #include <cstdint>
 #include <functional>
-#include <mutex>
 #include <utility>
 #include <vector>
 
 #include "beacon/v1/quantizer.pb.h"
 #include "common/channels.h"
+#include "common/mutex.h"
 #include "common/wire/header.h"
 
 namespace beacon {
@@ -27,15 +27,18 @@ class Collector {
   // The channels of `part` that have not come.
   std::vector<ChannelRange> Missing(ChannelRange part) const;
 
-  LayerResult Take() && { return std::move(result_); }
+  LayerResult Take() && {
+    const Lock lock(mutex_);
+    return std::move(result_);
+  }
 
  private:
   const Progress progress_;
 
-  mutable std::mutex mutex_;
-  LayerResult result_;
-  std::vector<bool> have_;
-  int64_t channels_done_ = 0;
+  mutable Mutex mutex_;
+  LayerResult result_ ABSL_GUARDED_BY(mutex_);
+  std::vector<bool> have_ ABSL_GUARDED_BY(mutex_);
+  int64_t channels_done_ ABSL_GUARDED_BY(mutex_) = 0;
 };
 
 }  // namespace beacon

@@ -6,6 +6,7 @@
 #include <chrono>
 #include <condition_variable>
 #include <mutex>
+#include <set>
 #include <string>
 #include <thread>
 #include <utility>
@@ -24,11 +25,6 @@ namespace {
 
 using Stream = grpc::ClientReaderWriter<v1::QuantizeLayerRequest, v1::QuantizeLayerResponse>;
 
-// Every part of a layer is uploaded and prepared anew, which pays only for this much solving, in
-// channels times inputs squared. Parts are whole numbers of the CPU's largest tiles.
-constexpr double kLeastPartWork = 0x1p30;
-constexpr int64_t kPartChannels = 256;
-
 // Attempts in a row that a server may begin on and return nothing from. The job itself may be what
 // brings servers down, and must not go on to do so for ever.
 constexpr int kMaxFruitlessAttempts = 6;
@@ -37,7 +33,8 @@ constexpr std::chrono::milliseconds kPause(20);
 struct Attempt {
   absl::Status status;
   bool accepted = false;
-  bool final = false;  // The error is our own, so no replica would do better.
+  bool final = false;    // The error is our own, so no replica would do better.
+  bool too_old = false;  // The replica does not know the job's grid.
 
   bool Busy() const { return !accepted && absl::IsResourceExhausted(status); }
   bool WorthRetrying() const {
@@ -70,16 +67,19 @@ class LayerRequest {
   absl::StatusOr<LayerResult> Run() {
     const std::stop_callback forward(options_.stop, [&] { stop_.request_stop(); });
     absl::Status first_error;
-    const auto run_part = [&](ChannelRange part) {
-      const absl::Status status = CatchExceptions([&] { return RunPart(part); });
+    std::vector<std::shared_ptr<Replica>> idle =
+        replicas_.AcquireIdle(replicas_.pace().MostParts(layout_));
+    if (idle.empty()) idle.emplace_back();
+    const auto run_part = [&](int64_t i) {
+      const absl::Status status =
+          CatchExceptions([&] { return RunPart(Part(i, std::ssize(idle)), idle[i]); });
       // Only the first to stop the others has anything to tell.
       if (!status.ok() && stop_.request_stop()) first_error = status;
     };
     {
-      const std::vector<ChannelRange> parts = Split();
       std::vector<std::jthread> others;
-      for (size_t i = 1; i < parts.size(); ++i) others.emplace_back(run_part, parts[i]);
-      run_part(parts[0]);
+      for (int64_t i = 1; i < std::ssize(idle); ++i) others.emplace_back(run_part, i);
+      run_part(0);
     }
     RETURN_IF_ERROR(first_error);
     if (!collector_.Missing({0, layout_.channels}).empty()) return Interruption();
@@ -87,20 +87,12 @@ class LayerRequest {
   }
 
  private:
-  std::vector<ChannelRange> Split() const {
+  ChannelRange Part(int64_t index, int64_t count) const {
     const int64_t units = (layout_.channels + kPartChannels - 1) / kPartChannels;
-    const double work =
-        static_cast<double>(layout_.channels * layout_.inputs) *
-        (job_.options.method == Method::kRtn ? 1 : static_cast<double>(layout_.inputs));
-    const int64_t count =
-        std::max<int64_t>(1, std::min<int64_t>({units, static_cast<int64_t>(work / kLeastPartWork),
-                                                replicas_.CountIdle()}));
     const auto border = [&](int64_t i) {
       return std::min(layout_.channels, units * i / count * kPartChannels);
     };
-    std::vector<ChannelRange> parts(count);
-    for (int64_t i = 0; i < count; ++i) parts[i] = {border(i), border(i + 1)};
-    return parts;
+    return {border(index), border(index + 1)};
   }
 
   absl::Status Interruption() const {
@@ -109,12 +101,16 @@ class LayerRequest {
     return absl::OkStatus();
   }
 
-  absl::Status RunPart(ChannelRange part) {
+  // Begins on `first`, which has been acquired, unless that is null.
+  absl::Status RunPart(ChannelRange part, std::shared_ptr<Replica> first) {
     const ConnectOptions& policy = replicas_.options();
     std::vector<ChannelRange> missing = {part};
     absl::Time last_answer = absl::Now();
+    std::set<std::string> too_old;
     for (int fruitless = 0;;) {
-      const Attempt attempt = TryNextReplica(missing);
+      const Attempt attempt = first != nullptr
+                                  ? TryAndRelease(*std::exchange(first, {}), missing, too_old)
+                                  : TryNextReplica(missing, too_old);
       const int64_t lacked = CountChannels(std::exchange(missing, collector_.Missing(part)));
       if (missing.empty() && !attempt.final) return absl::OkStatus();
       RETURN_IF_ERROR(Interruption());
@@ -129,11 +125,13 @@ class LayerRequest {
       const absl::Duration patience = replicas_.answered()
                                           ? policy.retry_for
                                           : std::min(policy.connect_timeout, policy.retry_for);
-      if (!attempt.accepted && !attempt.Busy() && absl::Now() - last_answer >= patience) {
+      const bool answered = attempt.accepted || attempt.Busy() || attempt.too_old;
+      if (!answered && absl::Now() - last_answer >= patience) {
         return {attempt.status.code(),
                 absl::StrCat("no server took the job in ", absl::FormatDuration(patience), " (",
                              attempt.status.message(), "); check that one is running there, and ",
-                             "that both sides have the same TLS settings")};
+                             "that both sides have the same TLS settings",
+                             too_old.empty() ? "" : "; on another replica, " + TooOld())};
       }
       if (policy.on_retry) {
         policy.on_retry(
@@ -142,26 +140,38 @@ class LayerRequest {
     }
   }
 
+  std::string TooOld() const {
+    return absl::StrCat("the server does not know the grid ", TraitsOf(job_.options.grid).name,
+                        "; upgrade it");
+  }
+
   // Waits while every replica is resting.
-  Attempt TryNextReplica(const std::vector<ChannelRange>& ranges) {
+  Attempt TryNextReplica(const std::vector<ChannelRange>& ranges, std::set<std::string>& too_old) {
     while (Interruption().ok()) {
-      const absl::StatusOr<std::shared_ptr<Replica>> replica = replicas_.Acquire();
+      const absl::StatusOr<std::shared_ptr<Replica>> replica = replicas_.Acquire(too_old);
+      if (absl::IsFailedPrecondition(replica.status())) {
+        return {absl::FailedPreconditionError(TooOld())};
+      }
       if (!replica.ok()) {
         Pause(std::chrono::seconds(1));
         return {replica.status()};
       }
-      if (*replica == nullptr) {
-        Pause(kPause);
-        continue;
-      }
-      Attempt attempt = Try(**replica, ranges);
-      if (attempt.accepted) replicas_.set_answered();
-      const bool its_fault = attempt.WorthRetrying() && Interruption().ok();
-      replicas_.Release(**replica, /*rest=*/its_fault);
-      if (its_fault) attempt.status = NameReplica(attempt.status, (*replica)->address);
-      return attempt;
+      if (*replica != nullptr) return TryAndRelease(**replica, ranges, too_old);
+      Pause(kPause);
     }
     return {Interruption()};
+  }
+
+  Attempt TryAndRelease(Replica& replica, const std::vector<ChannelRange>& ranges,
+                        std::set<std::string>& too_old) {
+    Attempt attempt = Try(replica, ranges);
+    if (attempt.accepted) replicas_.set_answered();
+    if (attempt.too_old) too_old.insert(replica.address);
+    const bool its_fault = attempt.WorthRetrying() && Interruption().ok();
+    // One that is too old for this job may do for the next.
+    replicas_.Release(replica, /*rest=*/its_fault && !attempt.too_old);
+    if (its_fault) attempt.status = NameReplica(attempt.status, replica.address);
+    return attempt;
   }
 
   void Pause(std::chrono::milliseconds time) const {
@@ -182,8 +192,8 @@ class LayerRequest {
     const auto stream = v1::Quantizer::Stub(replica.channel).QuantizeLayer(&context);
 
     Attempt attempt;
-    attempt.status = CatchExceptions([&] { return Converse(*stream, ranges, attempt.accepted); });
-    attempt.final = !attempt.status.ok() && !absl::IsUnavailable(attempt.status);
+    attempt.status = CatchExceptions([&] { return Converse(*stream, ranges, attempt); });
+    attempt.final = !attempt.status.ok() && !attempt.too_old;
     if (!attempt.status.ok()) context.TryCancel();
     attempt.status.Update(FromGrpc(stream->Finish()));
     if (attempt.status.ok() && std::ranges::any_of(ranges, [&](ChannelRange range) {
@@ -196,7 +206,7 @@ class LayerRequest {
 
   // Fails only for faults on our side, and with UNAVAILABLE for a replica that is too old for the
   // job. Why a stream broke is for Finish to say.
-  absl::Status Converse(Stream& stream, const std::vector<ChannelRange>& ranges, bool& accepted) {
+  absl::Status Converse(Stream& stream, const std::vector<ChannelRange>& ranges, Attempt& attempt) {
     v1::QuantizeLayerRequest request;
     *request.mutable_header() = EncodeHeader(job_);
     for (const ChannelRange& range : ranges) {
@@ -206,16 +216,17 @@ class LayerRequest {
     }
     stream.Write(request);
     for (v1::QuantizeLayerResponse response; stream.Read(&response);) {
-      if (response.has_accepted() && !std::exchange(accepted, true)) {
-        if (response.accepted().grid() != EncodeGrid(job_.options.grid)) {
-          return absl::UnavailableError(absl::StrCat("the server does not know the grid ",
-                                                     TraitsOf(job_.options.grid).name,
-                                                     "; upgrade it"));
-        }
+      if (response.has_accepted() && !attempt.accepted) {
+        attempt.too_old = response.accepted().grid() != EncodeGrid(job_.options.grid);
+        if (attempt.too_old) return absl::UnavailableError(TooOld());
+        attempt.accepted = true;
         const auto send = [&](const v1::QuantizeLayerRequest& chunk) {
           return stream.Write(chunk);
         };
         if (SendChunks(layout_, job_, send)) stream.WritesDone();
+      }
+      if (response.has_summary()) {
+        replicas_.pace().Observe(layout_, CountChannels(ranges), response.summary());
       }
       RETURN_IF_ERROR(collector_.Add(response));
     }

@@ -44,6 +44,7 @@ absl::StatusOr<std::shared_ptr<ReplicaSet>> ReplicaSet::Create(const ConnectOpti
   std::shared_ptr<ReplicaSet> set(new ReplicaSet);
   set->options_ = options;
   set->look_up_ = std::move(look_up);
+  const Lock lock(set->refresh_mutex_);
   for (const Target& target : targets) set->sources_.push_back({target});
   set->credentials_ = grpc::InsecureChannelCredentials();
   if (tls) {
@@ -103,7 +104,7 @@ std::shared_ptr<Replica> ReplicaSet::Open(const Target& target, const std::strin
 }
 
 void ReplicaSet::Refresh() {
-  const std::scoped_lock refreshing(refresh_mutex_);
+  const Lock refreshing(refresh_mutex_);
   if (sources_.empty() || absl::Now() - refreshed_ < options_.resolve_interval) return;
   absl::Status error;
   for (Source& source : sources_) {
@@ -122,7 +123,7 @@ void ReplicaSet::Refresh() {
   }
   refreshed_ = absl::Now();
 
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   if (!error.ok()) look_up_error_ = error;
   std::vector<std::shared_ptr<Replica>> current;
   for (const Source& source : sources_) {
@@ -142,14 +143,19 @@ void ReplicaSet::Refresh() {
   replicas_ = std::move(current);
 }
 
-absl::StatusOr<std::shared_ptr<Replica>> ReplicaSet::Acquire() {
+absl::StatusOr<std::shared_ptr<Replica>> ReplicaSet::Acquire(const std::set<std::string>& unfit) {
   Refresh();
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   if (replicas_.empty()) return look_up_error_;
+  const auto is_unfit = [&](const auto& replica) { return unfit.contains(replica->address); };
+  if (std::ranges::all_of(replicas_, is_unfit)) {
+    return absl::FailedPreconditionError("no replica can take the job");
+  }
   const absl::Time now = absl::Now();
   std::shared_ptr<Replica> best;
   std::tuple<bool, int, absl::Time> best_rank;
   for (const std::shared_ptr<Replica>& replica : replicas_) {
+    if (is_unfit(replica)) continue;
     const std::tuple rank(!LooksSound(*replica), replica->calls, replica->last_used);
     if (replica->resting_until <= now && (best == nullptr || rank < best_rank)) {
       best = replica;
@@ -164,7 +170,7 @@ absl::StatusOr<std::shared_ptr<Replica>> ReplicaSet::Acquire() {
 }
 
 void ReplicaSet::Release(Replica& replica, bool rest) {
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   --replica.calls;
   if (!rest) {
     replica.failures = 0;
@@ -175,18 +181,26 @@ void ReplicaSet::Release(Replica& replica, bool rest) {
   ++replica.failures;
 }
 
-int ReplicaSet::CountIdle() {
+std::vector<std::shared_ptr<Replica>> ReplicaSet::AcquireIdle(int64_t most) {
   Refresh();
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   const absl::Time now = absl::Now();
-  return static_cast<int>(std::ranges::count_if(replicas_, [&](const auto& replica) {
-    return replica->calls == 0 && replica->resting_until <= now && LooksSound(*replica);
-  }));
+  std::vector<std::shared_ptr<Replica>> idle = replicas_;
+  std::erase_if(idle, [&](const auto& replica) {
+    return replica->calls > 0 || replica->resting_until > now || !LooksSound(*replica);
+  });
+  std::ranges::sort(idle, {}, &Replica::last_used);
+  idle.resize(std::min(std::ssize(idle), most));
+  for (const std::shared_ptr<Replica>& replica : idle) {
+    ++replica->calls;
+    replica->last_used = now;
+  }
+  return idle;
 }
 
 absl::StatusOr<std::vector<std::shared_ptr<Replica>>> ReplicaSet::All() {
   Refresh();
-  const std::scoped_lock lock(mutex_);
+  const Lock lock(mutex_);
   if (replicas_.empty()) return look_up_error_;
   return replicas_;
 }

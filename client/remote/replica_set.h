@@ -11,12 +11,14 @@
 #include <atomic>
 #include <functional>
 #include <memory>
-#include <mutex>
+#include <set>
 #include <string>
 #include <vector>
 
 #include "client/remote/client.h"
+#include "client/remote/pace.h"
 #include "client/remote/targets.h"
+#include "common/mutex.h"
 
 namespace beacon {
 
@@ -46,14 +48,17 @@ class ReplicaSet {
   // Adds the token to a call.
   absl::Status Authenticate(grpc::ClientContext& context) const;
 
-  // The best replica for a new call, to be handed back to Release; null while all are resting. The
+  // The best replica for a new call, to be handed back to Release; null while all are resting. It
+  // is none of those at the addresses `unfit`. FAILED_PRECONDITION if there is no other; any other
   // error is why no replica is known.
-  absl::StatusOr<std::shared_ptr<Replica>> Acquire();
+  absl::StatusOr<std::shared_ptr<Replica>> Acquire(const std::set<std::string>& unfit = {});
+  // Up to `most` replicas that could start on a call of ours right now, each as if from Acquire.
+  // Counting and taking them is one step, so that jobs which start together take different ones.
+  std::vector<std::shared_ptr<Replica>> AcquireIdle(int64_t most);
   // A replica that failed or was busy rests, for twice as long each time in a row.
   void Release(Replica& replica, bool rest);
 
-  // How many could start on a call of ours right now.
-  int CountIdle();
+  Pace& pace() { return pace_; }
   absl::StatusOr<std::vector<std::shared_ptr<Replica>>> All();
 
   // Whether any server has ever answered, which shows that the targets and credentials are right.
@@ -78,14 +83,17 @@ class ReplicaSet {
   std::shared_ptr<grpc::ChannelCredentials> credentials_;
   std::atomic<bool> answered_ = false;
 
-  std::mutex refresh_mutex_;  // Taken before mutex_.
-  std::vector<Source> sources_;
-  absl::Time refreshed_ = absl::InfinitePast();
+  Pace pace_;
 
-  std::mutex mutex_;
-  std::vector<std::shared_ptr<Replica>> replicas_;
-  absl::Status look_up_error_ = absl::UnavailableError("the server's name has no address");
-  absl::BitGen random_;
+  Mutex refresh_mutex_ ABSL_ACQUIRED_BEFORE(mutex_);
+  std::vector<Source> sources_ ABSL_GUARDED_BY(refresh_mutex_);
+  absl::Time refreshed_ ABSL_GUARDED_BY(refresh_mutex_) = absl::InfinitePast();
+
+  Mutex mutex_;
+  std::vector<std::shared_ptr<Replica>> replicas_ ABSL_GUARDED_BY(mutex_);
+  absl::Status look_up_error_ ABSL_GUARDED_BY(mutex_) =
+      absl::UnavailableError("the server's name has no address");
+  absl::BitGen random_ ABSL_GUARDED_BY(mutex_);
 };
 
 }  // namespace beacon

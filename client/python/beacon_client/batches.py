@@ -10,7 +10,7 @@ from typing import Any
 import torch
 from torch import nn
 
-from beacon_client.calls import Call
+from beacon_client.calls import Call, tensors_in
 
 MAX_BATCHES = 100_000
 
@@ -38,6 +38,10 @@ class Batch:
     mask: torch.Tensor | None
     decoder_mask: torch.Tensor | None
     has_decoder: bool
+
+    @property
+    def samples(self) -> int:
+        return next((len(tensor) for tensor in tensors_in(self.call.values) if tensor.dim()), 1)
 
     def arguments(self) -> Call:
         """A copy, since a model may write to its input."""

@@ -11,12 +11,16 @@ from beacon_client.results import LayerResult
 from beacon_client.targets import parse_targets
 from beacon_client.wire import Job
 
+# A local server's part of a GPU on which the model runs too.
+SHARED_GPU_FRACTION = 0.4
+
 
 class Client:
     """Holds credentials and connections; pass it as `server`. It is thread-safe.
 
     `server` is a gRPC target or a comma-separated list, and each address behind a name is a
-    replica. Without it, a beacon-server from the PATH runs on loopback until `close`.
+    replica. Without it, a beacon-server from the PATH runs on loopback until `close`, with
+    `devices` and `gpu_memory_fraction` as its flags of those names.
 
     Any `tls` argument turns TLS on; without `tls_ca` the system's authorities are trusted. A job
     goes on trying for `retry_for` seconds while no replica answers, or `connect_timeout` if none
@@ -35,6 +39,8 @@ class Client:
         token_file: File | None = None,
         retry_for: float = 300,
         connect_timeout: float = 10,
+        devices: str | None = None,
+        gpu_memory_fraction: float | None = None,
     ) -> None:
         credentials = Credentials(tls, tls_ca, tls_cert, tls_key, tls_server_name, token_file)
         resources = contextlib.ExitStack()
@@ -42,10 +48,12 @@ class Client:
         if server is None:
             if credentials.secure or token_file:
                 raise ValueError("credentials need a server; pass its HOST:PORT too")
-            local = LocalServer()
+            local = LocalServer(devices, gpu_memory_fraction)
             resources.callback(local.stop)
             # Nothing restarts it, so there is little to wait for.
             server, retry_for = local.address, min(retry_for, connect_timeout)
+        elif devices is not None or gpu_memory_fraction is not None:
+            raise ValueError("a server that is already running has chosen its own devices")
         if not isinstance(server, str):
             raise TypeError(f"server must be 'HOST:PORT' or several with commas, not {server!r}")
         targets = parse_targets(server)
@@ -70,6 +78,11 @@ class Client:
         self.close()
 
 
-def connect(server: Client | str | None) -> contextlib.AbstractContextManager[Client]:
+def connect(
+    server: Client | str | None, *, shares_gpu: bool = False
+) -> contextlib.AbstractContextManager[Client]:
     """The caller's own client, which stays open, or one for the length of the block."""
-    return contextlib.nullcontext(server) if isinstance(server, Client) else Client(server)
+    if isinstance(server, Client):
+        return contextlib.nullcontext(server)
+    fraction = SHARED_GPU_FRACTION if server is None and shares_gpu else None
+    return Client(server, gpu_memory_fraction=fraction)

@@ -12,6 +12,7 @@ class Edits:
 
     def __init__(self) -> None:
         self._originals: dict[nn.Parameter, torch.Tensor] = {}
+        self._undo = contextlib.ExitStack()
 
     def __enter__(self) -> "Edits":
         return self
@@ -20,6 +21,7 @@ class Edits:
         if error:
             for parameter, original in self._originals.items():
                 parameter.data = original.to(parameter.device)
+            self._undo.close()
 
     def __bool__(self) -> bool:
         return bool(self._originals)
@@ -29,6 +31,16 @@ class Edits:
         if parameter not in self._originals:
             self._originals[parameter] = parameter.data.cpu()
             parameter.data = parameter.data.clone()
+
+    def untie(self, model: nn.Module, head: nn.Module) -> nn.Parameter:
+        """Gives the head a weight of its own, and says so in the model's configs."""
+        self._undo.callback(setattr, head, "weight", head.weight)
+        head.weight = nn.Parameter(head.weight.data.clone(), head.weight.requires_grad)
+        for config in (getattr(module, "config", None) for module in model.modules()):
+            if getattr(config, "tie_word_embeddings", False):
+                self._undo.callback(setattr, config, "tie_word_embeddings", True)
+                setattr(config, "tie_word_embeddings", False)  # noqa: B010 (its type is unknown)
+        return head.weight
 
     @contextlib.contextmanager
     def undone(self, module: nn.Module) -> Iterator[None]:

@@ -3,7 +3,7 @@
 import torch
 
 from beacon_client.client import Client, connect
-from beacon_client.options import Method, SolverOptions
+from beacon_client.options import Method, SolverOptions, resolve_grid
 from beacon_client.results import LayerResult
 from beacon_client.statistics import PIECE_ROWS, Statistics
 from beacon_client.wire import Job
@@ -12,7 +12,7 @@ from beacon_client.wire import Job
 def quantize_layer(
     weight: torch.Tensor,
     *,
-    bits: float,
+    bits: float | None = None,
     inputs: torch.Tensor | None = None,
     float_inputs: torch.Tensor | None = None,
     gram: torch.Tensor | None = None,
@@ -29,6 +29,7 @@ def quantize_layer(
     scale_dtype: torch.dtype = torch.float32,
     name: str = "layer",
     server: Client | str | None = None,
+    grid: str = "uniform",
 ) -> LayerResult:
     """Quantizes a [C, N] weight, laid out as in torch.nn.Linear, and leaves it as it is.
 
@@ -38,9 +39,20 @@ def quantize_layer(
       `r`, where Y = U R         and `l` = UᵀX
     Only "rtn" does without. `output_norms`, [C], is the length of X w for each channel, and is
     worked out from `float_inputs` where those are given.
+
+    `grid` is "uniform", "affine", or a type of llama.cpp's such as "Q4_K", which needs no `bits`.
     """
+    grid, bits, group_size = resolve_grid(grid, bits, group_size)
     options = SolverOptions(
-        bits, method, group_size, loops, damping, error_correction, zero_point_in_range, scale_dtype
+        bits,
+        method,
+        group_size,
+        loops,
+        damping,
+        error_correction,
+        zero_point_in_range,
+        scale_dtype,
+        grid,
     )
     given = {"weight": weight, "inputs": inputs, "float_inputs": float_inputs, "gram": gram}
     given |= {"cross": cross, "r": r, "l": l, "output_norms": output_norms}

@@ -2,6 +2,7 @@
 
 import collections
 import json
+import os
 import shutil
 import subprocess
 import threading
@@ -16,7 +17,7 @@ _START_SECONDS = 120
 _STOP_SECONDS = 10
 
 
-def _command() -> list[str]:
+def _command(devices: str | None) -> list[str]:
     program = shutil.which("beacon-server")
     if not program:
         raise ServerError(
@@ -28,14 +29,20 @@ def _command() -> list[str]:
     # Where util-linux has it, the kernel stops the server even if Python is killed.
     guard = ["setpriv", "--pdeathsig", "KILL"] if shutil.which("setpriv") else []
     listen = ["--listen", "127.0.0.1:0", "--metrics-listen", "127.0.0.1:0"]
-    return [*guard, program, *listen, "--log-format", "json"]
+    choice = [f"--devices={devices}"] if devices else []
+    return [*guard, program, *listen, *choice, "--log-format", "json"]
 
 
 class LocalServer:
-    def __init__(self) -> None:
+    def __init__(self, devices: str | None, gpu_memory_fraction: float | None) -> None:
+        self._environment = dict(os.environ)
+        if gpu_memory_fraction is not None:
+            # Not the flag, which a server of release 0.1 would refuse.
+            self._environment["BEACON_GPU_MEMORY_FRACTION"] = str(gpu_memory_fraction)
         self._process: subprocess.Popen[str] | None = None
         address: Future[str] = Future()
-        self._thread = threading.Thread(target=self._watch, args=(_command(), address), daemon=True)
+        arguments = _command(devices), address
+        self._thread = threading.Thread(target=self._watch, args=arguments, daemon=True)
         self._thread.start()
         try:
             self.address = address.result(_START_SECONDS)
@@ -63,6 +70,7 @@ class LocalServer:
                 stdin=subprocess.DEVNULL,
                 stderr=subprocess.PIPE,
                 errors="replace",
+                env=self._environment,
                 start_new_session=True,
             ) as self._process:
                 for line in self._process.stderr or ():

@@ -1,7 +1,7 @@
 """Quantizes a whole model in place."""
 
 import dataclasses
-from collections import defaultdict
+import time
 from collections.abc import Callable, Collection, Iterable, Mapping
 from typing import Any
 
@@ -14,21 +14,20 @@ from beacon_client.batches import read_batches
 from beacon_client.calibration import Calibration
 from beacon_client.client import Client, connect
 from beacon_client.edits import Edits, calibrating
-from beacon_client.layers import Layer
+from beacon_client.layers import Expert
 from beacon_client.losses import Loss
-from beacon_client.options import WIRE_DTYPES, Method, SolverOptions
+from beacon_client.options import WIRE_DTYPES, Method, SolverOptions, resolve_grid
 from beacon_client.plan import make_plan
-from beacon_client.results import LayerReport, LayerResult, ModelResult, Report
+from beacon_client.results import ModelResult, Report
 from beacon_client.selection import Selection, count_class_tokens, select
-from beacon_client.statistics import Statistics
-from beacon_client.wire import Job
+from beacon_client.solver import Solver
 
 
 def quantize(
     model: nn.Module,
     batches: Iterable[Any],
     *,
-    bits: float,
+    bits: float | None = None,
     server: Client | str | None = None,
     method: Method = "beacon-plus",
     group_size: int = 0,
@@ -38,12 +37,14 @@ def quantize(
     scale_dtype: torch.dtype | None = None,
     include: Collection[str] = (),
     exclude: Collection[str] = (),
-    layer_bits: Mapping[str, float] | None = None,
+    layer_bits: Mapping[str, float | str] | None = None,
     mask: Callable[[Any], torch.Tensor] | None = None,
     class_tokens: int | None = None,
     tune_epochs: int = 0,
     tune_loss: Loss | None = None,
     progress: bool = True,
+    grid: str = "uniform",
+    symmetric: bool | None = None,
 ) -> ModelResult:
     """Replaces the model's weights with their decoded values, and corrects its biases.
 
@@ -56,110 +57,89 @@ def quantize(
     same batches, by default on the KL for logits and the squared error for other outputs. Scales
     are exact in `scale_dtype`, by default each weight's own type.
 
+    `grid` is "uniform" for compressed-tensors, "affine" for MLX, or a type of llama.cpp's such as
+    "Q4_K" for GGUF. Those types need no `bits`, and may be values of `layer_bits`. `symmetric`
+    allows only zero points that compressed-tensors need not store. By default stacked experts alone
+    are symmetric, because transformers loads them in no other form.
+
     After any exception the model's weights, hooks and mode are as they were.
     """
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
-    base = SolverOptions(bits, method, group_size, loops, damping, error_correction, True)
+    start = time.monotonic()
+    grid, bits, group_size = resolve_grid(grid, bits, group_size)
+    base = SolverOptions(
+        bits, method, group_size, loops, damping, error_correction, True, grid=grid
+    )
     selection = select(model, include, exclude, layer_bits or {})
-    options = _options_by_layer(selection, base, scale_dtype)
+    options = _options_by_layer(selection, base, scale_dtype, symmetric)
     data = read_batches(model, batches, mask)
     tuning.check(model, data, tune_epochs, tune_loss)
     if class_tokens is None:
         class_tokens = count_class_tokens(model)
 
-    with calibrating(model), Edits() as edits, connect(server) as client:
+    connection = connect(server, shares_gpu=data[0].device.type == "cuda")
+    with connection as client, calibrating(model), Edits() as edits:
+        for layer in selection.tied_heads:
+            layer.weight = edits.untie(model, layer.module)
         steps = make_plan(model, selection, data)
         if not steps:
             name, reason = next(iter(selection.reasons.items()))
             raise ValueError(f"no layer is left to quantize; the first is {name} ({reason})")
         calibration = Calibration(model, data, edits, base, class_tokens)
-        solver = _Solver(client, edits, options)
+        solver = Solver(client, edits, options)
         total = len(selection.layers)
         with tqdm(desc="quantizing", total=total, unit="layer", disable=not progress) as bar:
             for step in steps:
                 bar.set_postfix_str(step.jobs[0][0].name, refresh=False)
-                for job, statistics in zip(step.jobs, calibration.gather(step), strict=True):
-                    solver.solve(job, statistics)
-                    bar.update(len(job))
+                solver.solve(step.jobs, calibration.gather(step))
+                bar.update(sum(map(len, step.jobs)))
         del calibration
         tuned = None
         if tune_epochs:
             tuned = tuning.tune(model, data, edits, tune_epochs, tune_loss, progress)
         weights, layers = solver.finish()
-        parameters = sum(parameter.numel() for parameter in model.parameters())
-        blocks = len({step.place for step in steps if step.place})
-        return ModelResult(
-            weights, Report(layers, selection.skipped(model), parameters, blocks, tuned)
+        asked = {"method": method, "bits": bits, "group_size": group_size, "grid": grid}
+        report = Report(
+            layers,
+            selection.skipped(model),
+            sum(parameter.numel() for parameter in model.parameters()),
+            len({step.place for step in steps if step.place}),
+            tuned,
+            options=asked | {"layer_bits": dict(layer_bits or {}), "tune_epochs": tune_epochs},
+            samples=sum(batch.samples for batch in data),
+            seconds=time.monotonic() - start,
         )
+        return ModelResult(weights, report)
 
 
 def _options_by_layer(
-    selection: Selection, base: SolverOptions, scale_dtype: torch.dtype | None
+    selection: Selection,
+    base: SolverOptions,
+    scale_dtype: torch.dtype | None,
+    symmetric: bool | None,
 ) -> dict[str, SolverOptions]:
     """Also finds the faults that would otherwise end a run part of the way through."""
     options = {}
     for layer in selection.layers:
         own_dtype = layer.weight.dtype if layer.weight.dtype in WIRE_DTYPES else torch.float32
-        bits = selection.bits.get(layer.name, base.bits)
+        own = selection.bits.get(layer.name, base.bits)
+        if isinstance(own, str):
+            grid, bits, group_size = resolve_grid(own, None, 0)
+        else:
+            grid, bits, group_size = resolve_grid(base.grid, own, base.group_size)
+        usually_centred = isinstance(layer, Expert) and grid == "uniform"
         options[layer.name] = dataclasses.replace(
-            base, bits=bits, scale_dtype=scale_dtype or own_dtype
+            base,
+            bits=bits,
+            grid=grid,
+            group_size=group_size,
+            scale_dtype=scale_dtype or own_dtype,
+            centred_zero_point=usually_centred if symmetric is None else symmetric,
         )
-        base.groups(layer.name, layer.matrix().shape[1])
+        options[layer.name].groups(layer.name, layer.matrix().shape[1])
         if not layer.matrix().isfinite().all():
             raise ValueError(
                 f"{layer.name}: the weight holds a NaN or an infinity; check the model"
             )
     return options
-
-
-class _Solver:
-    """Sends jobs, writes their answers into the model, and keeps them."""
-
-    def __init__(self, client: Client, edits: Edits, options: Mapping[str, SolverOptions]) -> None:
-        self._client = client
-        self._edits = edits
-        self._options = options
-        self._parts: dict[str, list[LayerResult]] = defaultdict(list)
-        self._rows: dict[str, int] = {}
-
-    def solve(self, layers: list[Layer], statistics: Statistics) -> None:
-        options = self._options[layers[0].name]
-        if not statistics.rows:
-            options = dataclasses.replace(options, method="rtn")
-        weight = torch.cat([layer.matrix() for layer in layers])
-        name = "+".join(layer.name for layer in layers) or "layer"
-        answer = self._client.solve(Job(name, options, {"weight": weight} | statistics.finish()))
-        decoded = answer.decode().to(weight.device, weight.dtype)
-        corrects_bias = statistics.centred and statistics.rows
-        bias_change = statistics.bias_change(decoded) if corrects_bias else None
-        begin = 0
-        for layer in layers:
-            end = begin + len(layer.matrix())
-            self._edits.open(layer.weight)
-            target = layer.view(layer.weight)
-            target.copy_(decoded[begin:end].view(target.shape))
-            if bias_change is not None and layer.bias is not None:
-                self._edits.open(layer.bias)
-                layer.view(layer.bias).add_(bias_change[begin:end])
-            self._parts[layer.name].append(answer.channels(begin, end))
-            self._rows[layer.name] = statistics.rows
-            begin = end
-
-    def finish(self) -> tuple[dict[str, LayerResult], list[LayerReport]]:
-        weights = {name: LayerResult.join(self._parts.pop(name)) for name in list(self._parts)}
-        reports = [
-            LayerReport(
-                name=name,
-                channels=weight.codes.shape[0],
-                inputs=weight.codes.shape[1],
-                bits=self._options[name].bits,
-                group_size=self._options[name].group_size,
-                rows=self._rows[name],
-                error=float(weight.errors.mean()),
-                rtn_error=float(weight.rtn_errors.mean()),
-                warnings=weight.warnings,
-            )
-            for name, weight in weights.items()
-        ]
-        return weights, reports

@@ -4,13 +4,14 @@ import math
 import random
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 import grpc
 
 from beacon_client.credentials import Credentials, Pems
 from beacon_client.errors import ServerError
+from beacon_client.pace import Pace
 from beacon_client.targets import Target
 
 _RESOLVE_SECONDS = 5
@@ -28,6 +29,23 @@ class Replica:
     failures: int = 0
     resting_until: float = 0
 
+    def looks_sound(self) -> bool:
+        """One that has failed is trusted again once it is connected. Asking starts a connection."""
+        # grpcio's public way to ask is a thread for each channel, which raises when that is closed.
+        ask = getattr(getattr(self.channel, "_channel", None), "check_connectivity_state", None)
+        if ask is None:
+            return True
+        state = ask(True)
+        if state == grpc.ChannelConnectivity.READY.value[0]:
+            return True
+        return not self.failures and state != grpc.ChannelConnectivity.TRANSIENT_FAILURE.value[0]
+
+
+def _take(replica: Replica) -> Replica:
+    replica.calls += 1
+    replica.last_used = time.monotonic()
+    return replica
+
 
 class ReplicaSet:
     """Thread-safe. Names are looked up again during a run, so replicas may come and go."""
@@ -35,6 +53,7 @@ class ReplicaSet:
     def __init__(self, targets: Sequence[Target], credentials: Credentials) -> None:
         self.credentials = credentials
         self.answered = False  # Whether any replica ever has.
+        self.pace = Pace()
         self._addresses: dict[Target, list[str]] = {target: [] for target in targets}
         self._replicas: dict[str, Replica] = {}
         self._resolved = -math.inf
@@ -43,17 +62,22 @@ class ReplicaSet:
         # Our own, so that the caller's seeded sequence is left alone.
         self._random = random.Random()
 
-    def acquire(self) -> Replica | None:
-        """The least busy replica, or None while all are resting."""
+    def acquire(self, unfit: Collection[str] = ()) -> Replica | None:
+        """The least busy replica whose address is not `unfit`, or None while all are resting."""
         with self._lock:
-            awake = self._awake()
+            awake = [replica for replica in self._awake() if replica.address not in unfit]
             if not self._replicas:
                 raise ServerError(grpc.StatusCode.UNAVAILABLE, self._look_up_error)
-            best = min(awake, key=lambda replica: (replica.calls, replica.last_used), default=None)
-            if best:
-                best.calls += 1
-                best.last_used = time.monotonic()
-            return best
+            if all(address in unfit for address in self._replicas):
+                raise ServerError(grpc.StatusCode.FAILED_PRECONDITION, "no replica is fit")
+            awake.sort(key=lambda r: (not r.looks_sound(), r.calls, r.last_used))
+            return next(map(_take, awake), None)
+
+    def acquire_idle(self, most: int) -> list[Replica]:
+        """Up to `most` that could start at once. Jobs that start together get different ones."""
+        with self._lock:
+            idle = [r for r in self._awake() if not r.calls and r.looks_sound()]
+            return [_take(r) for r in sorted(idle, key=lambda r: r.last_used)[:most]]
 
     def release(self, replica: Replica, *, rest: bool) -> None:
         with self._lock:
@@ -62,10 +86,6 @@ class ReplicaSet:
                 longest = _FIRST_REST_SECONDS * 2 ** min(replica.failures, _MAX_REST_DOUBLINGS)
                 replica.resting_until = time.monotonic() + longest * self._random.uniform(0.5, 1)
             replica.failures = replica.failures + 1 if rest else 0
-
-    def count_idle(self) -> int:
-        with self._lock:
-            return sum(not replica.calls and not replica.failures for replica in self._awake())
 
     def close(self) -> None:
         with self._lock:

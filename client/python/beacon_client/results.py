@@ -1,24 +1,49 @@
 """What quantizing returns."""
 
+import dataclasses
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any
 
 import torch
+
+# From llama.cpp's definition of the IQ4 types.
+_IQ4_TABLE = (-127, -104, -83, -65, -49, -35, -22, -10, 1, 13, 25, 38, 53, 69, 89, 113)
 
 
 @dataclass(frozen=True)
 class QuantizedWeight:
-    """A [C, N] weight as `scale * (code - zero_point)`, with G groups a channel, on the CPU."""
+    """A [C, N] weight as `scale * (code - zero_point)`, with G groups a channel, on the CPU.
+
+    Other grids than the uniform one may add an offset, or look the code up in a table.
+    """
 
     codes: torch.Tensor  # uint8 [C, N]
     scales: torch.Tensor  # [C, G]
     zero_points: torch.Tensor  # int32 [C, G]
     levels: int
+    _: KW_ONLY
+    grid: str = "uniform"
+    offsets: torch.Tensor | None = None  # [C, G]
+    # [C, N / 256] in a two-level grid, whose scales and offsets are whole multiples of these.
+    block_scales: torch.Tensor | None = None
+    block_offsets: torch.Tensor | None = None
 
     def decode(self) -> torch.Tensor:
         """float32 [C, N]"""
-        steps = self.codes.unflatten(1, (self.scales.shape[1], -1)) - self.zero_points[..., None]
-        return (steps * self.scales.float()[..., None]).flatten(1)
+        codes = self.codes.unflatten(1, (self.scales.shape[1], -1))
+        if self.grid.startswith("IQ4"):
+            steps = torch.tensor(_IQ4_TABLE, dtype=torch.int8)[codes.int()]
+        else:
+            steps = codes - self.zero_points[..., None]
+        values = steps * self.scales.float()[..., None]
+        if self.offsets is not None:
+            values += self.offsets.float()[..., None]
+        return values.flatten(1)
+
+    def tensors(self) -> dict[str, torch.Tensor]:
+        """Every tensor that is present, by name. Each has one row for each channel."""
+        return {key: value for key, value in vars(self).items() if isinstance(value, torch.Tensor)}
 
 
 @dataclass(frozen=True)
@@ -28,20 +53,26 @@ class LayerResult(QuantizedWeight):
     errors: torch.Tensor
     rtn_errors: torch.Tensor
     warnings: tuple[str, ...] = ()
+    _: KW_ONLY
+    dead_inputs: int = 0  # Inputs that were always zero. Their weights are rounded to nearest.
+    damping: float = 0  # Above the one asked for if the Gram matrix was too near singular.
 
     def channels(self, begin: int, end: int) -> "LayerResult":
-        parts = (self.codes, self.scales, self.zero_points, self.errors, self.rtn_errors)
-        codes, scales, zeros, errors, rtn_errors = (part[begin:end] for part in parts)
-        return LayerResult(codes, scales, zeros, self.levels, errors, rtn_errors, self.warnings)
+        parts: dict[str, Any] = {key: tensor[begin:end] for key, tensor in self.tensors().items()}
+        return dataclasses.replace(self, **parts)
 
     @staticmethod
     def join(parts: Sequence["LayerResult"]) -> "LayerResult":
-        codes, scales, zeros, errors, rtn_errors = (
-            torch.cat([getattr(part, name) for part in parts])
-            for name in ("codes", "scales", "zero_points", "errors", "rtn_errors")
+        joined: dict[str, Any] = {
+            key: torch.cat([getattr(part, key) for part in parts]) for key in parts[0].tensors()
+        }
+        return dataclasses.replace(
+            parts[0],
+            **joined,
+            warnings=tuple(dict.fromkeys(text for part in parts for text in part.warnings)),
+            dead_inputs=sum(part.dead_inputs for part in parts),
+            damping=max(part.damping for part in parts),
         )
-        warnings = tuple(dict.fromkeys(text for part in parts for text in part.warnings))
-        return LayerResult(codes, scales, zeros, parts[0].levels, errors, rtn_errors, warnings)
 
 
 @dataclass(frozen=True)
@@ -55,6 +86,12 @@ class LayerReport:
     error: float  # The means of LayerResult's.
     rtn_error: float
     warnings: tuple[str, ...]
+    _: KW_ONLY
+    grid: str = "uniform"
+    symmetric: bool = False
+    dead_inputs: int = 0
+    damping: float = 0
+    seconds: float = 0  # Of solving. Layers that travel as one job share it by their channels.
 
 
 @dataclass(frozen=True)
@@ -63,6 +100,9 @@ class TuningReport:
     before: float  # On the held-out batches.
     after: float
     kept: bool
+    _: KW_ONLY
+    trained_batches: int = 0
+    held_out_batches: int = 0
 
 
 @dataclass(frozen=True)
@@ -72,6 +112,10 @@ class Report:
     parameters: int  # Of the whole model.
     replayed_blocks: int  # Blocks that ran alone; other layers need the model run up to them.
     tuning: TuningReport | None = None
+    _: KW_ONLY
+    options: dict[str, Any] = field(default_factory=dict)  # As `quantize` was given them.
+    samples: int = 0
+    seconds: float = 0
 
     @property
     def rounded(self) -> list[str]:

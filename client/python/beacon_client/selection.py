@@ -53,12 +53,16 @@ def count_class_tokens(model: nn.Module) -> int:
     return sum(name.rpartition(".")[2] in _CLASS_TOKENS for name, _ in model.named_parameters())
 
 
+def _reads_image(layer: Layer) -> bool:
+    return isinstance(layer, Convolution) and layer.module.in_channels <= _MAX_COLOURS
+
+
 def _reason_to_spare(model: nn.Module, layer: Layer, heads: set[nn.Module]) -> str | None:
     """These are small, and cost more accuracy than others."""
     parent, _, own_name = layer.name.rpartition(".")
     if layer.module in heads:
         return "the output head"
-    if isinstance(layer, Convolution) and layer.module.in_channels <= _MAX_COLOURS:
+    if _reads_image(layer):
         return "it reads the image"
     if isinstance(layer, Convolution) and layer.module.groups == layer.module.in_channels:
         return "a depthwise convolution"
@@ -70,9 +74,10 @@ def _reason_to_spare(model: nn.Module, layer: Layer, heads: set[nn.Module]) -> s
 @dataclass
 class Selection:
     layers: list[Layer]
-    bits: dict[str, float]  # Of the layers that have their own.
+    bits: dict[str, float | str]  # Or a grid's name. Of the layers that have their own.
     reasons: dict[str, str]  # By the name of a layer that was left out.
     candidates: list[Layer]
+    tied_heads: list[Layer]  # Those of `layers` that need a weight of their own first.
 
     def drop(self, module: nn.Module, reason: str) -> None:
         self.reasons |= {layer.name: reason for layer in self.layers if layer.module is module}
@@ -94,7 +99,7 @@ def select(
     model: nn.Module,
     include: Collection[str],
     exclude: Collection[str],
-    layer_bits: Mapping[str, float],
+    layer_bits: Mapping[str, float | str],
 ) -> Selection:
     if getattr(getattr(model, "config", None), "quantization_config", None):
         raise ValueError("the model is already quantized; start from the float model")
@@ -113,14 +118,20 @@ def select(
     )
     # A model that is nothing but its head has been handed to us for that layer.
     heads = head_modules(model) if len(names) > 1 else set()
-    selection = Selection([], bits, {}, candidates)
+    selection = Selection([], bits, {}, candidates, [])
     for layer in candidates:
+        is_head = layer.module in heads
+        # As on the command line, bits of their own turn on the layers at the model's two ends.
+        wanted = layer.name in included or (layer.name in bits and (is_head or _reads_image(layer)))
+        is_tied = owners[layer.weight.data_ptr()] > 1
         if layer.name in excluded:
             selection.reasons[layer.name] = "excluded"
-        elif owners[layer.weight.data_ptr()] > 1:
-            selection.reasons[layer.name] = "its weight is tied to another module's"
-        elif layer.name not in included and (reason := _reason_to_spare(model, layer, heads)):
+        elif is_tied and not (is_head and wanted):
+            way_out = "; `include` unties it" if is_head else ""
+            selection.reasons[layer.name] = "its weight is tied to another module's" + way_out
+        elif not wanted and (reason := _reason_to_spare(model, layer, heads)):
             selection.reasons[layer.name] = reason + "; `include` takes it"
         else:
             selection.layers.append(layer)
+            selection.tied_heads += [layer] if is_tied else []
     return selection

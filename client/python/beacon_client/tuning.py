@@ -106,4 +106,11 @@ def tune(
         for name, parameter in norms.items():
             edits.open(parameter)
             parameter.data.copy_(values[name])
-    return TuningReport(pairs[0][1].name, before, after, kept=after < before)
+    return TuningReport(
+        pairs[0][1].name,
+        before,
+        after,
+        kept=after < before,
+        trained_batches=len(trained),
+        held_out_batches=held,
+    )

@@ -9,7 +9,7 @@ import torch
 
 import beacon_client.quantizer_pb2 as pb
 from beacon_client.errors import ServerError
-from beacon_client.options import WIRE_DTYPES, SolverOptions
+from beacon_client.options import GRIDS, WIRE_DTYPES, SolverOptions
 from beacon_client.results import LayerResult
 
 Range = tuple[int, int]
@@ -47,6 +47,11 @@ class Job:
             for role, tensor in self.tensors.items()
         }
 
+    @property
+    def grid(self) -> int:
+        name = self.options.grid.upper().replace("UNIFORM", "UNSPECIFIED")
+        return int(pb.Grid.Value("GRID_" + name))
+
     def header(self, ranges: Sequence[Range]) -> pb.QuantizeLayerRequest:
         options = pb.SolverOptions(
             method="METHOD_" + self.options.method.upper().replace("-", "_"),
@@ -56,7 +61,12 @@ class Job:
             damping=self.options.damping,
             error_correction=self.options.error_correction,
             zero_point_in_range=self.options.zero_point_in_range,
-            scale_type=_data_type(self.options.scale_dtype),
+            centred_zero_point=self.options.centred_zero_point,
+            # llama.cpp's grids fix it.
+            scale_type=None
+            if GRIDS[self.options.grid].bits
+            else _data_type(self.options.scale_dtype),
+            grid=self.grid,
             compare_to_rtn=True,
         )
         specs = [
@@ -90,12 +100,18 @@ class Collector:
             "errors": np.empty(channels, "<f4"),
             "rtn_errors": np.empty(channels, "<f4"),
         }
+        traits = GRIDS[job.options.grid]
+        if traits.has_offsets:
+            self._arrays["offsets"] = np.empty((channels, groups), "<f4")
+        if traits.block_size:
+            for name in ("block_scales", "block_offsets")[: 1 + traits.has_offsets]:
+                self._arrays[name] = np.empty((channels, inputs // traits.block_size), "<f4")
         self._lacking = np.ones(channels, bool)
-        self._warnings: tuple[str, ...] = ()
+        self._notes = pb.LayerNotes()
 
     def add(self, response: pb.QuantizeLayerResponse) -> None:
         if response.HasField("notes"):
-            self._warnings = tuple(response.notes.warnings)
+            self._notes = response.notes
         if not response.HasField("channels"):
             return
         begin, end = response.channels.range.begin, response.channels.range.end
@@ -114,5 +130,14 @@ class Collector:
 
     def result(self) -> LayerResult:
         tensors = {name: torch.from_numpy(array) for name, array in self._arrays.items()}
-        tensors["scales"] = tensors["scales"].to(self._options.scale_dtype)
-        return LayerResult(**tensors, levels=self._options.levels, warnings=self._warnings)
+        if not GRIDS[self._options.grid].bits:
+            for name in tensors.keys() & {"scales", "offsets"}:
+                tensors[name] = tensors[name].to(self._options.scale_dtype)
+        return LayerResult(
+            **tensors,
+            levels=self._options.levels,
+            grid=self._options.grid,
+            warnings=tuple(self._notes.warnings),
+            dead_inputs=self._notes.dead_inputs,
+            damping=self._notes.damping,
+        )

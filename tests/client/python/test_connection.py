@@ -12,8 +12,9 @@ import beacon_client.quantizer_pb2 as pb
 import grpc
 import pytest
 import torch
-from beacon_client import Client, ServerError, quantize_layer, request
-from beacon_client.wire import open_stream
+from beacon_client import Client, ServerError, pace, quantize_layer
+from beacon_client.options import SolverOptions
+from beacon_client.wire import Job, open_stream
 
 Code = grpc.StatusCode
 WEIGHT = torch.randn(1024, 16, generator=torch.Generator().manual_seed(1))
@@ -92,10 +93,43 @@ def test_a_job_that_keeps_failing_is_given_up(address, code, attempts):
 
 
 def test_a_large_layer_is_spread_over_replicas(address, monkeypatch):
-    monkeypatch.setattr(request, "_LEAST_PART_WORK", 1)
+    monkeypatch.setattr(pace.Pace, "most_parts", lambda *_: 4)
     with relay(address) as (first, asked_first), relay(address) as (second, asked_second):
         assert torch.equal(solve(f"{first}, {second}"), solve(address))
     assert sorted(asked_first + asked_second) == [[(0, 512)], [(512, 1024)]]
+
+
+def test_a_job_is_split_only_while_solving_outweighs_upload_and_factorisation():
+    job = Job("down", SolverOptions(4), {})
+    job.tensors = {"weight": torch.empty(4096, 14336, device="meta")}
+    rule = pace.Pace()
+    for channels, upload, prepare, solve, parts in [
+        (4096, 1, 9, 45, 4),
+        (1024, 1, 9, 6, 2),
+        (4096, 2, 1, 1, 1),
+        (4096, 0, 0, 1, 1),
+        (1, 1e-6, 1e-6, 1, 1),
+    ]:
+        times = dict(upload_seconds=upload, prepare_seconds=prepare, solve_seconds=solve)
+        rule.observe(job, channels, pb.Summary(**times))
+        assert rule.most_parts(job) == parts
+
+
+def test_jobs_from_several_threads_spread_over_the_replicas(address):
+    both_running = threading.Barrier(2, timeout=60)
+
+    def meet(turn, response, context):
+        if response.HasField("accepted"):
+            both_running.wait()
+
+    with (
+        relay(address, meet) as (first, asked_first),
+        relay(address, meet) as (second, asked_second),
+        Client(f"{first},{second}") as client,
+        ThreadPoolExecutor(2) as pool,
+    ):
+        list(pool.map(solve, [client] * 2))
+    assert asked_first == asked_second == [[(0, 1024)]]
 
 
 def test_ctrl_c_cancels_the_call(address):
@@ -114,9 +148,11 @@ def test_ctrl_c_cancels_the_call(address):
     signal.signal(signal.SIGINT, previous)
 
 
-def test_a_dead_replica_is_passed_over(address, dead_address):
+def test_a_dead_replica_is_passed_over(address, dead_address, caplog):
+    expected = solve(address)
     with Client(f"{dead_address},{address}") as client:
-        assert all(torch.equal(solve(client), solve(address)) for _ in range(2))
+        assert all(torch.equal(solve(client), expected) for _ in range(12))
+    assert caplog.text.count("trying again") <= 1
 
 
 def test_a_wrong_address_fails_with_advice(dead_address):
@@ -179,6 +215,15 @@ def test_without_a_server_one_is_started_and_stopped(address, monkeypatch, tmp_p
     put_on_path(monkeypatch, tmp_path, f'echo $$ >"{tmp_path}/pid"; exec "{real}" "$@"')
     torch.testing.assert_close(solve(None), solve(address))
     assert not Path("/proc", (tmp_path / "pid").read_text().strip()).exists()
+
+
+def test_a_local_server_gets_its_devices_and_its_part_of_a_gpu():
+    with pytest.raises(ServerError, match="'tpu' does not name devices"):
+        Client(devices="tpu")
+    with pytest.raises(ServerError, match="gpu-memory-fraction must be"):
+        Client(devices="cpu", gpu_memory_fraction=1.5)
+    with pytest.raises(ValueError, match="its own devices"):
+        Client("localhost:1", devices="cpu")
 
 
 def test_a_server_that_is_missing_or_broken_is_explained(monkeypatch, tmp_path):

@@ -1,7 +1,9 @@
+import beacon_client.quantizer_pb2 as pb
 import grpc
 import pytest
 import torch
 from beacon_client import ServerError, quantize_layer
+from beacon_client.options import GRIDS
 from beacon_client.statistics import Statistics
 from tiny_models import correlated
 
@@ -40,6 +42,22 @@ def test_decoded_weight_has_the_reported_error(server, dtype, bits, group_size):
     assert result.errors.mean() < result.rtn_errors.mean()
 
 
+@pytest.mark.parametrize("grid", pb.Grid.keys()[1:])
+def test_every_grid_of_the_protocol_decodes_to_the_reported_error(server, grid):
+    weight, inputs = torch.randn(8, 512), correlated(1200, 512)
+    options = {"bits": 3, "group_size": 64} if grid == "GRID_AFFINE" else {}
+    result = quantize_layer(weight, inputs=inputs, grid=grid[5:], server=server, **options)
+    assert result.grid in GRIDS and int(result.codes.max()) == result.levels - 1
+    errors = output_error(result, weight, inputs)
+    torch.testing.assert_close(result.errors, errors, rtol=0.05, atol=1e-6)
+
+
+def test_dead_inputs_and_damping_are_reported(server):
+    inputs = correlated(50, 8) * (torch.arange(8) > 2)
+    result = quantize_layer(torch.randn(4, 8), inputs=inputs, bits=4, damping=0.25, server=server)
+    assert (result.dead_inputs, result.damping) == (3, 0.25)
+
+
 @pytest.mark.parametrize("channels", [3, 9])
 def test_centred_sums_keep_their_digits_under_a_large_mean(channels):
     weight, x = torch.randn(channels, 6), torch.randn(90, 6) + 300
@@ -64,6 +82,11 @@ def test_centred_sums_keep_their_digits_under_a_large_mean(channels):
     ("arguments", "message"),
     [
         ({"bits": 9}, "bits must be"),
+        ({"bits": None}, "needs bits"),
+        ({"grid": "Q4_K_M"}, "grid must be one of"),
+        ({"grid": "Q3_K"}, "3 bits in groups of 16"),
+        ({"grid": "Q4_K"}, "multiple of 256 inputs, not 8"),
+        ({"grid": "affine", "method": "beacon"}, "only the uniform grid"),
         ({"method": "awq"}, "method must be"),
         ({"group_size": 3}, "does not divide its 8 inputs"),
         ({"damping": float("nan")}, "damping must be"),

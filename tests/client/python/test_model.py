@@ -92,6 +92,24 @@ def test_patterns_choose_layers_and_bits(run):
     assert result.weights["model.layers.1.self_attn.v_proj"].codes.max() == 7
 
 
+def test_bits_of_its_own_turn_on_even_a_tied_head_but_no_router(run):
+    model = decoder("Mixtral", num_local_experts=2, tie_word_embeddings=True)
+    embeddings = model.model.embed_tokens.weight.clone()
+    result = run(model, tokens(1), layer_bits={"*": 4})
+    assert torch.equal(model.lm_head.weight, result.weights["lm_head"].decode())
+    assert torch.equal(model.model.embed_tokens.weight, embeddings)
+    assert not model.config.tie_word_embeddings
+    assert not any(name.endswith(".gate") for name in result.weights)
+
+
+def test_a_failed_run_ties_the_head_again(run):
+    model = decoder(tie_word_embeddings=True)
+    with pytest.raises(IndexError):
+        run(model, [torch.tensor([[1000]])], include=["lm_head"])
+    assert model.lm_head.weight is model.model.embed_tokens.weight
+    assert model.config.tie_word_embeddings
+
+
 def snapshot(model):
     hooks = [(list(m._forward_hooks), list(m._forward_pre_hooks)) for m in model.modules()]
     flags = [(id(p), p.requires_grad, p.grad) for p in model.parameters()]

@@ -103,6 +103,50 @@ TEST(ReplicasTest, FollowsTheAddressesBehindAName) {
   EXPECT_EQ(totals_after_two_jobs(), std::pair(3, 5));
 }
 
+TEST(ReplicasTest, JobsThatStartTogetherTakeDifferentReplicas) {
+  const ServerProcess first;
+  const ServerProcess second;
+  ASSERT_OK_AND_ASSIGN(const auto replicas,
+                       ReplicaSet::Create({.targets = first.address() + "," + second.address()}));
+  const auto one = replicas->AcquireIdle(1);
+  const auto other = replicas->AcquireIdle(2);
+  ASSERT_EQ(one.size(), 1U);
+  ASSERT_EQ(other.size(), 1U);
+  EXPECT_NE(one[0], other[0]);
+  EXPECT_TRUE(replicas->AcquireIdle(2).empty());
+  replicas->Release(*other[0], /*rest=*/false);
+  for (int i = 0; i < 2; ++i) EXPECT_OK(RequestLayer(*replicas, SmallJob(), {}));
+  EXPECT_EQ((other[0]->address == first.address() ? first : second).Jobs("ok"), 2);
+}
+
+TEST(PaceTest, SplitsAJobOnlyWhileSolvingOutweighsUploadAndFactorisation) {
+  const auto layer = [](int64_t channels, int64_t inputs) {
+    JobLayout job{.channels = channels, .inputs = inputs};
+    job.tensors.push_back({.bytes = 2 * channels * inputs + 8 * inputs * inputs});
+    return job;
+  };
+  const auto times = [](double upload, double prepare, double solve) {
+    v1::Summary summary;
+    summary.set_upload_seconds(upload);
+    summary.set_prepare_seconds(prepare);
+    summary.set_solve_seconds(solve);
+    return summary;
+  };
+  const JobLayout down = layer(4096, 14336);
+  Pace pace;
+  EXPECT_EQ(pace.MostParts(layer(150, 48)), 1);
+  pace.Observe(down, 4096, times(1, 9, 45));
+  EXPECT_EQ(pace.MostParts(down), 4);
+  pace.Observe(down, 1024, times(1, 9, 6));
+  EXPECT_EQ(pace.MostParts(down), 2) << "the whole would have taken 24 s";
+
+  pace.Observe(down, 4096, times(2, 1, 1));
+  EXPECT_EQ(pace.MostParts(down), 1) << "as on a GPU";
+  pace.Observe(layer(150, 48), 150, times(1e-6, 1e-6, 1));
+  pace.Observe(down, 4096, times(0, 0, 1));
+  EXPECT_EQ(pace.MostParts(down), 1) << "neither a small job nor a missing time counts";
+}
+
 TEST(ReplicasTest, WaitsForABusyServerBeyondTheTimeItGivesADeadOne) {
   const ServerProcess server({"--memory-budget=6MiB", "--threads=2", "--max-queued-jobs=0"});
   RawCall hog(server.Channel());
