@@ -16,6 +16,8 @@ Command DefineQuantize(CLI::App& app);
 Command DefineLayer(CLI::App& app);
 Command DefineEval(CLI::App& app);
 Command DefineDequantize(CLI::App& app);
+Command DefineExport(CLI::App& app);
+Command DefineTokenize(CLI::App& app);
 Command DefineStatus(CLI::App& app);
 
 }  // namespace beacon

@@ -43,6 +43,21 @@ absl::Status CheckOutput(const Flags& flags) {
   return absl::OkStatus();
 }
 
+// llama.cpp's grids fix the bits and the groups.
+void ApplyGrid(const CLI::App& app, SolverOptions& options) {
+  const SolverOptions given = options;
+  options = WithGrid(given, given.grid);
+  const bool has_bits = app.count("--bits") > 0;
+  if (!has_bits && TraitsOf(options.grid).levels == 0) throw CLI::RequiredError("--bits");
+  if ((has_bits && given.levels != options.levels) ||
+      (given.group_size != 0 && given.group_size != options.group_size)) {
+    throw CLI::ValidationError(
+        "--grid", absl::StrCat(TraitsOf(options.grid).name, " has ", BitsName(options.levels),
+                               " bits in groups of ", options.group_size,
+                               "; leave out --bits and --group-size"));
+  }
+}
+
 absl::Status QuantizeOneLayer(const Flags& flags, const std::stop_token& stop) {
   const absl::Time start = absl::Now();
   InitRuntime(flags.service.embedded.threads);
@@ -83,7 +98,11 @@ Command DefineLayer(CLI::App& app) {
   app.add_option("-o,--output", flags->output, "The safetensors file to write")
       ->required()
       ->type_name("FILE");
-  AddSolverFlags(app, flags->solver)->required();
+  AddSolverFlags(app, flags->solver);
+  AddParsed(app, "--grid", flags->solver.grid, ParseGrid,
+            "uniform (default), affine, or a type of llama.cpp's such as Q4_K")
+      ->type_name("NAME");
+  app.final_callback([flags, &app] { ApplyGrid(app, flags->solver); });
   app.add_flag("--compare-to-rtn", flags->solver.compare_to_rtn,
                "Measure round-to-nearest's error too");
   app.add_flag("--overwrite", flags->overwrite, "Replace the output if it exists");
@@ -91,9 +110,11 @@ Command DefineLayer(CLI::App& app) {
   app.footer(
       "A job holds weight [channels, inputs] and one of: r (and l); gram (and cross);\n"
       "inputs [rows, inputs] (and float_inputs). The result holds codes, scales,\n"
-      "zero_points and errors, and decodes as scale * (code - zero_point).\n\n"
+      "zero_points and errors, and decodes as scale * (code - zero_point).\n"
+      "Other grids add offsets, block_scales and block_offsets where they have them.\n\n"
       "Examples:\n"
       "  beacon layer job.safetensors -o result.safetensors --bits 3\n"
+      "  beacon layer job.safetensors -o result.safetensors --grid Q4_K\n"
       "  beacon layer job.safetensors -o result.safetensors --bits 1.58 --method beacon");
   return [flags](const std::stop_token& stop) { return QuantizeOneLayer(*flags, stop); };
 }

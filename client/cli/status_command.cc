@@ -18,6 +18,9 @@ void PrintServer(const std::string& address, const ServerInfo& info) {
     absl::PrintF("  %s: %d workers%s\n", Printable(device.name), device.workers,
                  device.healthy ? "" : " (failed)");
   }
+  absl::PrintF("  grids:");
+  for (const Grid grid : info.grids) absl::PrintF(" %s", TraitsOf(grid).name);
+  absl::PrintF("\n");
 }
 
 void PrintJobs(const std::vector<JobInfo>& jobs) {

@@ -57,15 +57,22 @@ absl::Status AddInputs(const at::Tensor& inputs, const at::Tensor& exact, LayerJ
     return rows.slice(0, begin, begin + kRowsPerBatch).to(at::kFloat) * scale;
   };
   GramSum gram;
+  const bool finds_norms = exact.defined() && !job.output_norms.defined();
+  const at::Tensor weight = finds_norms ? job.weight.to(at::kFloat) : at::Tensor();
+  // In double, so that they stay in range whatever the weight's scale.
+  at::Tensor squares = inputs.new_zeros({job.weight.size(0)}, at::kDouble);
   for (int64_t begin = 0; begin < inputs.size(0); begin += kRowsPerBatch) {
     const at::Tensor rows = batch(inputs, begin);
     gram.Add(rows);
     if (!exact.defined()) continue;
     if (begin == 0) job.cross = rows.new_zeros({rows.size(1), rows.size(1)});
-    job.cross.addmm_(rows.t(), batch(exact, begin));
+    const at::Tensor exact_rows = batch(exact, begin);
+    job.cross.addmm_(rows.t(), exact_rows);
+    if (finds_norms) squares += exact_rows.mm(weight.t()).to(at::kDouble).square().sum(0);
   }
   job.gram = gram.Take();
   if (job.output_norms.defined()) job.output_norms = job.output_norms.to(at::kFloat) * scale;
+  if (finds_norms) job.output_norms = squares.sqrt().to(at::kFloat);
   return absl::OkStatus();
 }
 
@@ -123,12 +130,20 @@ absl::Status WriteResultFile(const std::filesystem::path& path, const SolverOpti
   TensorMap tensors = {{"codes", results.weight.codes},
                        {"scales", results.weight.scales},
                        {"zero_points", results.weight.zero_points},
-                       {"errors", results.errors}};
-  if (results.rtn_errors.defined()) tensors["rtn_errors"] = results.rtn_errors;
-  const Metadata metadata = {{"format", "pt"},
-                             {kVersionKey, absl::StrCat(kLayerFileVersion)},
-                             {"method", MethodName(options.method)},
-                             {"levels", absl::StrCat(options.levels)}};
+                       {"offsets", results.weight.offsets},
+                       {"block_scales", results.weight.block_scales},
+                       {"block_offsets", results.weight.block_offsets},
+                       {"errors", results.errors},
+                       {"rtn_errors", results.rtn_errors}};
+  std::erase_if(tensors, [](const auto& entry) { return !entry.second.defined(); });
+  Metadata metadata = {{"format", "pt"},
+                       {kVersionKey, absl::StrCat(kLayerFileVersion)},
+                       {"method", MethodName(options.method)},
+                       {"levels", absl::StrCat(options.levels)}};
+  if (options.grid != Grid::kUniform) {
+    metadata[kVersionKey] = absl::StrCat(kGridResultVersion);
+    metadata["grid"] = TraitsOf(options.grid).name;
+  }
   const std::filesystem::path aside = absl::StrCat(path.string(), ".", getpid(), ".partial");
   RETURN_IF_ERROR(WriteSafetensors(aside, tensors, metadata));
   absl::Status status = Rename(aside, path);

@@ -1,6 +1,7 @@
 import pytest
 import torch
 from programs import beacon
+from safetensors import safe_open
 from safetensors.torch import load_file, save_file
 
 
@@ -67,3 +68,41 @@ def test_a_failure_writes_nothing_and_overwrites_nothing(layer, tmp_path):
         "job file" in beacon("layer", job, "-o", job, "--bits", 3, "--overwrite", status=1).stderr
     )
     assert other.read_text() == "mine"
+
+
+@pytest.mark.parametrize(
+    "flags, further",
+    [
+        (["--grid", "affine", "--bits", 3, "--group-size", 64], {"offsets"}),
+        (["--grid", "q4_k"], {"offsets", "block_scales", "block_offsets"}),
+        (["--grid", "Q3_K", "--bits", 3], {"block_scales"}),
+    ],
+)
+def test_a_result_in_another_grid_has_a_version_of_its_own(tmp_path, flags, further):
+    torch.manual_seed(0)
+    weight, inputs = torch.randn(8, 256), torch.randn(600, 256)
+    result = solve(tmp_path, dict(weight=weight, inputs=inputs), *flags)
+    assert result.keys() == {"codes", "scales", "zero_points", "errors"} | further
+    metadata = safe_open(tmp_path / "result", "pt").metadata()
+    assert (metadata["beacon_format_version"], metadata["grid"].lower()) == ("2", flags[1].lower())
+
+    groups = result["scales"].shape[1]
+    steps = result["codes"].view(8, groups, -1) - result["zero_points"][..., None]
+    offsets = result.get("offsets", torch.zeros(1, 1))
+    decoded = (steps * result["scales"][..., None] + offsets[..., None]).view(8, 256)
+    errors = (inputs @ (decoded - weight).T).square().sum(0) / (inputs @ weight.T).square().sum(0)
+    torch.testing.assert_close(result["errors"], errors, rtol=1e-2, atol=0)
+
+
+@pytest.mark.parametrize(
+    "flags, cause",
+    [
+        ([], "--bits"),
+        (["--grid", "affine"], "--bits"),
+        (["--grid", "Q4_K", "--bits", 3], "4 bits in groups of 32"),
+        (["--grid", "Q4_K", "--group-size", 64], "4 bits in groups of 32"),
+        (["--grid", "Q4_K_M"], "Q4_K,"),
+    ],
+)
+def test_a_grid_that_does_not_fit_the_other_flags_is_refused(flags, cause):
+    assert cause in beacon("layer", "job", "-o", "result", *flags, status=2).stderr

@@ -43,6 +43,15 @@ TEST_F(LayerFileTest, InputsBecomeGramMatricesOfOneScale) {
   EXPECT_TRUE((job.cross * factor).allclose(inputs_.t().mm(exact), 1e-4, 1e-2));
 }
 
+TEST_F(LayerFileTest, FloatInputsGiveTheOutputNorms) {
+  const at::Tensor exact = 3 * inputs_;
+  TensorMap tensors = {{"weight", weight_}, {"inputs", inputs_}, {"float_inputs", exact}};
+  ASSERT_OK_AND_ASSIGN(const LayerJob found, Load(tensors));
+  tensors["output_norms"] = exact.mm(weight_.t()).norm(2, {0});
+  ASSERT_OK_AND_ASSIGN(const LayerJob given, Load(tensors));
+  EXPECT_TRUE(found.output_norms.allclose(given.output_norms, 1e-4));
+}
+
 TEST_F(LayerFileTest, InputsWhoseSquaresLeaveTheRangeGiveTheSameGramMatrix) {
   const at::Tensor narrow = inputs_.to(at::kBFloat16);
   ASSERT_OK_AND_ASSIGN(const LayerJob plain, Load({{"weight", weight_}, {"inputs", narrow}}));
