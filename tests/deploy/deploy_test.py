@@ -118,10 +118,60 @@ def test_selectors_and_ports_find_their_pods(rendered):
     assert "replicas" not in objects["Deployment"]["spec"]
 
 
-def test_the_job_uses_flags_that_the_client_has(rendered):
-    usage = run(ROOT / "build/bin/beacon", "quantize", "--help")
-    for argument in pod_of(rendered["job"])["spec"]["containers"][0]["args"][1:]:
+def arguments_of(objects):
+    return pod_of(objects)["spec"]["containers"][0]["args"]
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_pods_use_flags_that_the_programs_have_and_files_that_they_mount(rendered, folder):
+    is_job = "Job" in rendered[folder]
+    program = ["beacon", "quantize"] if is_job else ["beacon-server"]
+    usage = run(ROOT / "build/bin" / program[0], *program[1:], "--help")
+    arguments = arguments_of(rendered[folder])
+    for argument in arguments[is_job:]:
         assert argument.partition("=")[0] + " " in usage
+    pod = pod_of(rendered[folder])["spec"]
+    mounts = {mount["name"] for mount in pod["containers"][0].get("volumeMounts") or []}
+    assert mounts == {volume["name"] for volume in pod.get("volumes") or []}
+    assert ("credentials" in mounts) == ("/etc/beacon" in str(arguments))
+
+
+@pytest.mark.parametrize("folder", FOLDERS)
+def test_a_pod_that_holds_a_gpu_demands_it(rendered, folder):
+    (container,) = pod_of(rendered[folder])["spec"]["containers"]
+    holds = "nvidia.com/gpu" in container["resources"]["limits"]
+    assert holds == container["image"].endswith("-cuda") == ("--devices=gpus" in container["args"])
+
+
+def test_the_gpu_overlay_keeps_the_bases_arguments(rendered):
+    expected = [*arguments_of(rendered["base"]), "--devices=gpus"]
+    assert arguments_of(rendered["overlays/gpu"]) == expected
+
+
+def test_only_a_mesh_may_open_connections(rendered):
+    assert "egress" not in rendered["base"]["NetworkPolicy"]["spec"]
+    policy = rendered["overlays/mesh"]["NetworkPolicy"]["spec"]
+    assert policy["egress"]
+    assert policy["ingress"] == rendered["base"]["NetworkPolicy"]["spec"]["ingress"]
+
+
+def test_the_prometheus_stack_selects_our_monitors_and_rules(rendered):
+    for kind in ("ServiceMonitor", "PodMonitor", "PrometheusRule"):
+        labels = rendered["overlays/monitoring"][kind]["metadata"]["labels"]
+        assert labels["release"] == "kube-prometheus-stack"
+
+
+def test_the_certificate_names_the_service_as_other_namespaces_see_it(tmp_path):
+    environment = os.environ | {"NAMESPACE": "ml"}
+    run(ROOT / "deploy/make-credentials", tmp_path / "files", "extra.example", env=environment)
+    text = run("openssl", "x509", "-in", tmp_path / "files/tls.crt", "-ext", "subjectAltName")
+    service = {"beacon", "beacon.ml", "beacon.ml.svc", "beacon.ml.svc.cluster.local"}
+    assert set(re.findall(r"DNS:([\w.]+)", text)) == service | {"localhost", "extra.example"}
+
+
+def test_both_images_take_the_same_release_of_cuda():
+    release = re.search(r"TORCH_CUDA=(\S+)", (ROOT / "Dockerfile").read_text())[1]
+    assert f"]=={release}\n" in (ROOT / "requirements/python-cuda.txt").read_text()
 
 
 def test_promtool_passes_the_metrics_and_the_rules(metrics, tmp_path):

@@ -17,6 +17,16 @@ spec:
       containers:
         - name: server
           image: beacon:0.1.0-cuda
+          # The base's, and --devices: a pod that cannot use its GPU must fail, not solve on the CPU.
+          args:
+            - --listen=0.0.0.0:50051
+            - --metrics-listen=0.0.0.0:9464
+            - --tls-cert=/etc/beacon/tls.crt
+            - --tls-key=/etc/beacon/tls.key
+            - --token-file=/etc/beacon/token
+            - --drain-timeout=5m
+            - --log-format=json
+            - --devices=gpus
           resources:
             requests:
               memory: 32Gi

@@ -4,6 +4,9 @@ apiVersion: monitoring.coreos.com/v1
 kind: PrometheusRule
 metadata:
   name: beacon
+  labels:
+    # By default, kube-prometheus-stack takes only what is labelled with its Helm release's name.
+    release: kube-prometheus-stack
 spec:
   groups:
     - name: beacon

@@ -2,6 +2,9 @@ apiVersion: monitoring.coreos.com/v1
 kind: ServiceMonitor
 metadata:
   name: beacon
+  labels:
+    # By default, kube-prometheus-stack takes only what is labelled with its Helm release's name.
+    release: kube-prometheus-stack
 spec:
   selector:
     matchLabels:
@@ -14,6 +17,8 @@ apiVersion: monitoring.coreos.com/v1
 kind: PodMonitor
 metadata:
   name: beacon-quantize
+  labels:
+    release: kube-prometheus-stack
 spec:
   selector:
     matchLabels:
