@@ -9,4 +9,5 @@ lint:
     - SERVICE_SUFFIX
 breaking:
   use:
-    - WIRE_JSON
+    # Generated code keeps compiling, besides the bytes keeping their meaning.
+    - FILE

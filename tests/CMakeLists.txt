@@ -34,22 +34,31 @@ function(beacon_test name)
   if(arg_NEEDS)
     add_dependencies(${name}_test ${arg_NEEDS})
   endif()
-  add_test(NAME ${name} COMMAND ${name}_test --gtest_brief=1)
+  add_test(NAME ${name} COMMAND ${name}_test --gtest_brief=1
+           --gtest_output=xml:${PROJECT_BINARY_DIR}/results/${name}.xml)
   set_tests_properties(${name} PROPERTIES TIMEOUT 900)
+endfunction()
+
+# beacon_add_pytest(NAME PATH): one test that runs pytest on a file or a folder. Like a GoogleTest
+# program, it leaves a JUnit file in build/results, from which scripts/run-tests lists the skips.
+function(beacon_add_pytest name path)
+  add_test(NAME ${name}
+    COMMAND ${BEACON_PYTHON} -m pytest -q -p no:cacheprovider ${path}
+            --junit-xml=${PROJECT_BINARY_DIR}/results/${name}.xml)
 endfunction()
 
 # beacon_pytest(NAME [NEEDS target...]): the current folder's test_*.py files as one test.
 function(beacon_pytest name)
   cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "NEEDS")
   add_custom_target(${name}_test ALL DEPENDS ${arg_NEEDS})
-  add_test(NAME ${name}
-    COMMAND ${BEACON_PYTHON} -m pytest -q -p no:cacheprovider ${CMAKE_CURRENT_SOURCE_DIR})
+  beacon_add_pytest(${name} ${CMAKE_CURRENT_SOURCE_DIR})
   set_tests_properties(${name} PROPERTIES
     TIMEOUT 900 ENVIRONMENT "BEACON_BUILD_DIR=${PROJECT_BINARY_DIR};HF_HUB_OFFLINE=1")
 endfunction()
 
 file(GLOB_RECURSE lists CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CMakeLists.txt)
 list(REMOVE_ITEM lists CMakeLists.txt)
+list(FILTER lists EXCLUDE REGEX "^compatibility/release-")
 foreach(list IN LISTS lists)
   get_filename_component(folder ${list} DIRECTORY)
   add_subdirectory(${folder})

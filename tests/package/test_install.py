@@ -15,6 +15,16 @@ ROOT = Path(__file__).resolve().parents[2]
 BUILD = Path(os.environ.get("BEACON_BUILD", ROOT / "build"))
 
 
+def versions_of(language):
+    """Today's examples, and each release's where those differ."""
+    folders = [ROOT, *sorted(ROOT.glob("tests/compatibility/release-*"))]
+    by_contents = {}
+    for folder in (folder / "examples" / language for folder in folders):
+        files = sorted(path for path in folder.iterdir() if path.is_file())
+        by_contents.setdefault(tuple(path.read_bytes() for path in files), folder)
+    return [str(folder.relative_to(ROOT)) for folder in by_contents.values()]
+
+
 def run(*command, **options):
     done = subprocess.run(command, capture_output=True, text=True, **options)
     assert done.returncode == 0, (done.stdout + done.stderr)[-4000:]
@@ -60,8 +70,20 @@ def test_the_cmake_package_names_no_path_of_the_build(prefix):
     assert not (prefix / "include/beacon/client/remote/replica_set.h").exists()
 
 
-def test_cpp_examples(prefix, address, tmp_path):
-    run("cmake", "-S", ROOT / "examples/cpp", "-B", tmp_path, "-GNinja", f"-DBeacon_ROOT={prefix}")
+def test_a_project_that_asks_for_an_earlier_version_finds_this_one(prefix, tmp_path):
+    """The version file is asked as if this were release 7.3, since 0.1 would accept itself."""
+    text = (prefix / "lib/cmake/Beacon/BeaconConfigVersion.cmake").read_text()
+    version = run(prefix / "bin/beacon-server", "--version").strip()
+    (tmp_path / "BeaconConfigVersion.cmake").write_text(text.replace(version, "7.3.0"))
+    (tmp_path / "BeaconConfig.cmake").touch()
+    ask = "find_package(Beacon 0.1 REQUIRED CONFIG PATHS ${CMAKE_CURRENT_LIST_DIR} NO_DEFAULT_PATH)"
+    (tmp_path / "ask.cmake").write_text(ask + '\nmessage(STATUS "${Beacon_VERSION}")\n')
+    assert "7.3.0" in run("cmake", "-P", tmp_path / "ask.cmake")
+
+
+@pytest.mark.parametrize("examples", versions_of("cpp"))
+def test_cpp_examples(prefix, address, tmp_path, examples):
+    run("cmake", "-S", ROOT / examples, "-B", tmp_path, "-GNinja", f"-DBeacon_ROOT={prefix}")
     run("cmake", "--build", tmp_path, "--parallel", "2")
     errors = figures(run(tmp_path / "quantize_layer", address))
     assert 0 < errors["error"] < errors["error of rounding"] / 2
@@ -79,9 +101,10 @@ def test_cpp_examples(prefix, address, tmp_path):
     shutil.rmtree(tmp_path)
 
 
-def test_python_example(prefix, tmp_path):
+@pytest.mark.parametrize("examples", versions_of("python"))
+def test_python_example(prefix, tmp_path, examples):
     environment = os.environ | {"PATH": f"{prefix}/bin:{os.environ['PATH']}"}
-    example = ROOT / "examples/python/quantize_model.py"
+    example = ROOT / examples / "quantize_model.py"
     accuracy = figures(run(sys.executable, example, tmp_path / "out", env=environment))
     assert accuracy["quantized accuracy"] > 0.9 * accuracy["float accuracy"] > 0.5
     assert (tmp_path / "out/model.safetensors").exists()

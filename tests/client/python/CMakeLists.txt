@@ -15,8 +15,7 @@ add_custom_command(
   DEPENDS ${sources} ${PROJECT_SOURCE_DIR}/proto/beacon/v1/quantizer.proto)
 add_custom_target(python_package ALL DEPENDS ${package}/installed.stamp)
 
-add_test(NAME python
-  COMMAND ${BEACON_PYTHON} -m pytest -q -p no:cacheprovider ${CMAKE_CURRENT_SOURCE_DIR})
+beacon_add_pytest(python ${CMAKE_CURRENT_SOURCE_DIR})
 set_tests_properties(python PROPERTIES
   TIMEOUT 900
   ENVIRONMENT "PYTHONPATH=${package}/site;HF_HUB_OFFLINE=1"
