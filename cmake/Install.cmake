@@ -81,7 +81,7 @@ set(CPACK_PACKAGE_CONTACT "The Beacon project")
 set(CPACK_PACKAGE_DESCRIPTION_SUMMARY "quantizes neural network weights to 1.58-8 bits")
 set(CPACK_PACKAGE_DESCRIPTION
   "The beacon command, the beacon-server gRPC service, the C++ client library,\n"
-  "and the CPU half of LibTorch.")
+  "the CPU half of LibTorch, and Apache Arrow.")
 string(JOIN "" CPACK_PACKAGE_DESCRIPTION ${CPACK_PACKAGE_DESCRIPTION})
 set(CPACK_PACKAGE_DIRECTORY ${PROJECT_BINARY_DIR}/packages)
 set(CPACK_VERBATIM_VARIABLES ON)
@@ -89,8 +89,11 @@ set(CPACK_DEBIAN_FILE_NAME DEB-DEFAULT)
 set(CPACK_DEBIAN_PACKAGE_SECTION science)
 set(CPACK_DEBIAN_COMPRESSION_TYPE zstd)
 set(CPACK_DEBIAN_PACKAGE_SHLIBDEPS ON)
+# What the programs need beside shared libraries.
+file(STRINGS requirements/debian-runtime.txt runtime_packages)
+list(JOIN runtime_packages ", " CPACK_DEBIAN_PACKAGE_DEPENDS)
 # What a project that links the library needs.
 string(JOIN ", " CPACK_DEBIAN_PACKAGE_SUGGESTS
-  cmake g++ libgrpc++-dev libicu-dev libjpeg-dev libonig-dev libpng-dev libprotobuf-dev libre2-dev
-  libssl-dev libxxhash-dev nlohmann-json3-dev protobuf-compiler-grpc)
+  cmake g++ libgrpc++-dev libicu-dev libjpeg-dev liblzma-dev libonig-dev libpng-dev libprotobuf-dev
+  libre2-dev libssl-dev libxxhash-dev libzstd-dev nlohmann-json3-dev protobuf-compiler-grpc zlib1g-dev)
 include(CPack)

@@ -46,3 +46,12 @@ function(beacon_library name)
     target_precompile_headers(beacon_${name} REUSE_FROM beacon_pch_${arg_PCH})
   endif()
 endfunction()
+
+# beacon_embed(TARGET FILE): the target's sources can include FILE.inc, which is the file's text as a
+# string literal, so that there is nothing to find at run time.
+function(beacon_embed target file)
+  file(READ ${file} text)
+  file(CONFIGURE OUTPUT ${file}.inc CONTENT "R\"embedded(@text@)embedded\"" @ONLY)
+  set_property(DIRECTORY APPEND PROPERTY CMAKE_CONFIGURE_DEPENDS ${file})
+  target_include_directories(${target} PRIVATE ${CMAKE_CURRENT_BINARY_DIR})
+endfunction()

@@ -1,215 +1,114 @@
 #include "client/data/corpus.h"
 
-#include <absl/strings/ascii.h>
-#include <absl/strings/str_split.h>
-
 #include <algorithm>
-#include <optional>
-#include <system_error>
-#include <utility>
+#include <span>
 
-#include "client/data/files.h"
 #include "client/data/text_file.h"
-#include "client/data/tokenizer/strings.h"
 #include "common/status.h"
 
 namespace beacon::data {
 namespace {
 
-namespace fs = std::filesystem;
-using tokenizer::Json;
-using tokenizer::Member;
-using tokenizer::Quoted;
+using Kind = Document::Kind;
 
-// Without the white space at its start.
-std::string_view Trimmed(std::string_view text) {
-  return text.substr(std::min(text.find_first_not_of(" \t\n\r\f\v"), text.size()));
+bool StartsWith(std::span<const int32_t> ids, const std::vector<int32_t>& opening) {
+  return ids.size() >= opening.size() && std::ranges::equal(ids.first(opening.size()), opening);
 }
 
-// By name, or by a first line that is a record: a pipe has no suffix.
-bool IsJson(const fs::path& path, std::string_view text) {
-  const std::string suffix = absl::AsciiStrToLower(path.extension().string());
-  if (suffix == ".jsonl" || suffix == ".ndjson" || suffix == ".json") return true;
-  text = Trimmed(text);
-  if (!text.starts_with('{')) return false;
-  const Json first = Json::parse(text.substr(0, text.find('\n')), nullptr, false);
-  return first.contains("text") || first.contains("input_ids");
-}
-
-// A folder's text files. One that holds mostly images is a vision model's data.
-absl::StatusOr<std::vector<fs::path>> ListTextFiles(const fs::path& path, Corpus& corpus) {
-  ASSIGN_OR_RETURN(std::vector<fs::path> files, ListFiles(path));
-  if (files == std::vector{path}) return files;
-  if (const size_t images = std::count_if(files.begin(), files.end(), HasImageSuffix);
-      images > 0 && images * 2 >= files.size()) {
-    return Invalid(Shown(path), ": holds images, but this is a language model; give it text");
-  }
-  std::vector<fs::path> texts;
-  std::vector<fs::path> others;
-  uintmax_t bytes = 0;
-  for (const fs::path& file : files) {
-    ASSIGN_OR_RETURN(const std::string head, ReadHead(file));
-    const bool is_text =
-        file.extension() == ".txt" || file.extension() == ".jsonl" || !LooksBinary(head);
-    (is_text ? texts : others).push_back(file);
-    if (std::error_code error; is_text) bytes += fs::file_size(file, error);
-    if (bytes > kMaxTextBytes) {
-      return Invalid(Shown(path), ": its text is over the limit of ", kMaxTextBytes >> 20,
-                     " MiB; give a part of it");
-    }
-  }
-  if (texts.empty()) return others;  // Reading the first says what it is.
-  if (!others.empty()) {
-    corpus.warnings.push_back(absl::StrCat("files that are not text were skipped: ", others.size(),
-                                           ", such as ", Shown(others.front())));
-  }
-  return texts;
-}
-
-class Reader {
- public:
-  Reader(fs::path model_dir, int64_t vocabulary_size, Corpus& corpus)
-      : model_dir_(std::move(model_dir)), vocabulary_size_(vocabulary_size), corpus_(corpus) {}
-
-  absl::Status AddFile(const fs::path& path) {
-    ASSIGN_OR_RETURN(const std::string text, ReadTextFile(path));
-    const absl::Status status = !IsJson(path, text)              ? AddText(text)
-                                : Trimmed(text).starts_with('[') ? AddArray(text)
-                                                                 : AddLines(text);
-    return Locate(Shown(path), status);
-  }
-
- private:
-  // A fault of the model's tokenizer has no place in the data.
-  absl::Status Locate(const std::string& place, const absl::Status& status) const {
-    return tokenizer_ && !tokenizer_->ok() ? status : About(place, status);
-  }
-
-  absl::Status AddArray(const std::string& text) {
-    using Event = Json::parse_event_t;
-    absl::Status status;
-    int64_t number = 0;
-    // Each record is dropped once it is read, so the array is never in memory as a whole.
-    const auto take = [&](int depth, Event event, const Json& value) {
-      if (!status.ok()) return false;
-      if (depth != 1 || event == Event::object_start || event == Event::array_start) return true;
-      status = Locate(absl::StrCat("record ", ++number), AddRecord(value));
-      return false;
-    };
-    if (Json::parse(text, take, false).is_discarded() && status.ok()) {
-      return Invalid("is not valid JSON after record ", number,
-                     "; mend the array, or give JSON Lines");
-    }
-    return status;
-  }
-
-  absl::Status AddLines(const std::string& text) {
-    int64_t number = 0;
-    for (const absl::string_view line : absl::StrSplit(text, '\n')) {
-      ++number;
-      if (Trimmed({line.data(), line.size()}).empty()) continue;
-      const absl::Status status = AddRecord(Json::parse(line.begin(), line.end(), nullptr, false));
-      if (!status.ok()) return Locate(absl::StrCat("line ", number), status);
-    }
+absl::Status CheckIds(std::span<const int32_t> ids, int64_t vocabulary_size) {
+  const auto largest = std::ranges::max_element(ids);
+  if (vocabulary_size == 0 || largest == ids.end() || *largest < vocabulary_size) {
     return absl::OkStatus();
   }
+  return Invalid("token id ", *largest, " is outside the model's vocabulary of ", vocabulary_size,
+                 "; use the tokenizer that belongs to this model");
+}
 
-  absl::Status AddRecord(const Json& record) {
-    if (!record.is_object()) {
-      return Invalid("is not ", record.is_discarded() ? "valid JSON" : "a JSON object",
-                     R"(; write one object a line, such as {"text": "..."})");
-    }
-    if (const Json& ids = Member(record, "input_ids"); !ids.is_null()) {
-      return AddIds(ids, Member(record, "attention_mask"));
-    }
-    if (const Json& text = Member(record, "text"); text.is_string()) {
-      return AddText(text.get_ref<const std::string&>());
-    }
-    if (record.contains("text")) {
-      if (record.at("text").is_null()) return absl::OkStatus();  // An empty cell of a table.
-      return Invalid("\"text\" must be a string, not of type ", record.at("text").type_name());
-    }
-    return Invalid(R"(has neither "text" nor "input_ids")",
-                   record.empty() ? "" : " (it has " + Quoted(record.begin().key()) + ")",
-                   "; put each document under one of these keys");
+// Rows of ids that each begin with BOS are tokenized documents, and are cut as their texts would
+// be. Any other ids are the user's own layout.
+bool IdsAreDocuments(const Source& source, const std::vector<int32_t>& opening) {
+  int64_t rows = 0;
+  for (const Document& document : source.documents) {
+    if (document.kind != Kind::kIds) continue;
+    if (!StartsWith(document.ids, opening)) return false;
+    ++rows;
   }
-
-  absl::Status AddIds(const Json& ids, const Json& mask) {
-    if (!ids.is_array()) return Invalid("\"input_ids\" must be a list of token ids");
-    if (!mask.is_null() && (!mask.is_array() || mask.size() != ids.size())) {
-      return Invalid(R"("attention_mask" must be a list as long as "input_ids")");
-    }
-    const size_t start = corpus_.ids.size();
-    for (size_t i = 0; i < ids.size(); ++i) {
-      if (!mask.is_null() && (mask[i] == 0 || mask[i] == false)) continue;  // Padding.
-      ASSIGN_OR_RETURN(const int32_t id, tokenizer::TokenId(ids[i]));
-      corpus_.ids.push_back(id);
-    }
-    return CheckIds(start);
-  }
-
-  absl::Status AddText(const std::string& text) {
-    if (Trimmed(text).empty()) return absl::OkStatus();
-    if (!tokenizer_) {
-      tokenizer_ = LoadTokenizer(model_dir_);
-      RETURN_IF_ERROR(tokenizer_->status());
-      corpus_.opening = (*tokenizer_)->prefix();
-      for (const std::string& warning : (*tokenizer_)->warnings())
-        corpus_.warnings.push_back(warning);
-    }
-    const size_t start = corpus_.ids.size();
-    RETURN_IF_ERROR((*tokenizer_)->Encode(text, corpus_.ids));
-    return CheckIds(start);
-  }
-
-  absl::Status CheckIds(size_t start) const {
-    const auto largest = std::max_element(corpus_.ids.begin() + start, corpus_.ids.end());
-    if (vocabulary_size_ == 0 || largest == corpus_.ids.end() || *largest < vocabulary_size_) {
-      return absl::OkStatus();
-    }
-    return Invalid("token id ", *largest, " is outside the model's vocabulary of ",
-                   vocabulary_size_, "; use the tokenizer that belongs to this model");
-  }
-
-  fs::path model_dir_;
-  int64_t vocabulary_size_;
-  Corpus& corpus_;
-  std::optional<absl::StatusOr<tokenizer::Tokenizer>> tokenizer_;
-};
+  return rows > 1;
+}
 
 }  // namespace
 
-absl::StatusOr<tokenizer::Files> ReadTokenizerFiles(const fs::path& model_dir) {
-  tokenizer::Files files;
-  ASSIGN_OR_RETURN(files.tokenizer, ReadJsonIfPresent(model_dir / "tokenizer.json"));
-  ASSIGN_OR_RETURN(files.tokenizer_config, ReadJsonIfPresent(model_dir / "tokenizer_config.json"));
-  ASSIGN_OR_RETURN(files.special_tokens_map,
-                   ReadJsonIfPresent(model_dir / "special_tokens_map.json"));
-  ASSIGN_OR_RETURN(files.config, ReadJsonIfPresent(model_dir / "config.json"));
-  return files;
-}
-
-absl::StatusOr<tokenizer::Tokenizer> LoadTokenizer(const fs::path& model_dir) {
-  constexpr char kWayOut[] = "; tokenize the text yourself and give JSON Lines with \"input_ids\"";
-  ASSIGN_OR_RETURN(const tokenizer::Files files, ReadTokenizerFiles(model_dir));
-  if (files.tokenizer.is_null()) {
-    return absl::NotFoundError(absl::StrCat(Shown(model_dir / "tokenizer.json"), ": is missing",
-                                            kWayOut,
-                                            ", or write it with AutoTokenizer's save_pretrained"));
+void Corpus::AppendWindow(int64_t index, int64_t tokens, std::vector<int32_t>& windows) const {
+  int64_t start = index * tokens;
+  const int64_t size = std::ssize(opening);
+  const auto range =
+      std::ranges::upper_bound(as_given, start, {}, [](auto& r) { return r.second; });
+  const bool is_given = range != as_given.end() && range->first <= start;
+  const bool opens =
+      !is_given && size < tokens && !StartsWith(std::span(ids).subspan(start), opening);
+  // A document that begins just behind the opening would double it, so the window moves.
+  for (int64_t shift = 1; opens && shift <= size; ++shift) {
+    if (!StartsWith(std::span(ids).subspan(start + shift), opening)) continue;
+    const bool has_room = start + shift + tokens <= std::ssize(ids);
+    start = has_room ? start + shift : std::max<int64_t>(start - size, 0);
+    break;
   }
-  absl::StatusOr<tokenizer::Tokenizer> result = tokenizer::Tokenizer::Parse(files);
-  if (result.ok()) return result;
-  return absl::Status(result.status().code(),
-                      absl::StrCat("the tokenizer in ", Shown(model_dir), ": ",
-                                   result.status().message(), kWayOut));
+  windows.insert(windows.end(), ids.begin() + start, ids.begin() + start + tokens);
+  if (opens) std::ranges::copy(opening, windows.end() - tokens);
 }
 
-absl::StatusOr<Corpus> ReadCorpus(const fs::path& path, const fs::path& model_dir,
-                                  int64_t vocabulary_size) {
+absl::StatusOr<Corpus> Tokenize(const Source& source, absl::StatusOr<Encoder>& encoder,
+                                const TextOptions& options, const std::stop_token& stop) {
   Corpus corpus;
-  ASSIGN_OR_RETURN(const std::vector<fs::path> files, ListTextFiles(path, corpus));
-  Reader reader(model_dir, vocabulary_size, corpus);
-  for (const fs::path& file : files) RETURN_IF_ERROR(reader.AddFile(file));
+  if (encoder.ok() && options.revision > 1) corpus.opening = encoder->opening();
+  const bool as_given = !IdsAreDocuments(source, corpus.opening);
+  int64_t texts = 0;
+  int64_t chats = 0;
+  int64_t refused = 0;
+  absl::Status first_refusal;
+  for (const Document& document : source.documents) {
+    if (stop.stop_requested()) return absl::CancelledError("stopped on request");
+    const int64_t start = std::ssize(corpus.ids);
+    absl::Status status;
+    if (document.kind == Kind::kIds) {
+      corpus.ids.insert(corpus.ids.end(), document.ids.begin(), document.ids.end());
+      if (as_given) corpus.as_given.emplace_back(start, corpus.ids.size());
+    } else if (Trimmed(document.text).empty()) {
+      continue;
+    } else if (!encoder.ok()) {
+      return encoder.status();
+    } else if (document.kind == Kind::kChat) {
+      ++chats;
+      status = encoder->AddChat(document.text, corpus.ids);
+      if (absl::IsInvalidArgument(status)) {
+        ++refused;
+        first_refusal.Update(About(source.Name(document.place), status));
+        corpus.ids.resize(start);
+        continue;
+      }
+    } else {
+      ++texts;
+      status = options.revision > 1 ? encoder->AddText(document.text, corpus.ids)
+                                    : encoder->tokenizer().Encode(document.text, corpus.ids);
+    }
+    status.Update(CheckIds(std::span(corpus.ids).subspan(start), options.vocabulary_size));
+    if (!status.ok()) return About(source.Name(document.place), status);
+  }
+
+  if (2 * refused > chats) {
+    return Invalid(first_refusal.message(), "; it refuses ", refused, " of ", chats,
+                   R"( chats, so mend them, or lay them out yourself and give them as "text")");
+  }
+  if (texts + chats > 0) corpus.warnings = encoder->tokenizer().warnings();
+  if (refused > 0) {
+    corpus.warnings.push_back(absl::StrCat(refused, " of ", chats, " chats are skipped, such as ",
+                                           first_refusal.message()));
+  }
+  if (chats > 0 && !encoder->has_template()) {
+    corpus.warnings.emplace_back(
+        "the model has no chat template, so each chat is read as a text, a paragraph for each "
+        "turn");
+  }
   return corpus;
 }
 

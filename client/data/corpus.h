@@ -4,28 +4,31 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
-#include <filesystem>
 #include <string>
+#include <utility>
 #include <vector>
 
-#include "client/data/tokenizer/tokenizer.h"
+#include "client/data/encoder.h"
+#include "client/data/samples.h"
+#include "client/data/source.h"
 
 namespace beacon::data {
 
 // The documents of a source, each tokenized by itself, end to end.
 struct Corpus {
   std::vector<int32_t> ids;
+  // What a window is to begin with, unless it starts in one of the sorted ranges `as_given`.
+  std::vector<int32_t> opening;
+  std::vector<std::pair<int64_t, int64_t>> as_given;
   std::vector<std::string> warnings;
-  std::vector<int32_t> opening;  // What the tokenizer put before each text: BOS, or nothing.
+
+  // Appends window number `index` of those that follow one another from the start.
+  void AppendWindow(int64_t index, int64_t tokens, std::vector<int32_t>& windows) const;
 };
 
-absl::StatusOr<tokenizer::Files> ReadTokenizerFiles(const std::filesystem::path& model_dir);
-absl::StatusOr<tokenizer::Tokenizer> LoadTokenizer(const std::filesystem::path& model_dir);
-
-// A document is a text file, or a line of JSON Lines. The tokenizer is loaded only once there is
-// text for it, so `input_ids` work with any model. A `vocabulary_size` of 0 allows every id.
-absl::StatusOr<Corpus> ReadCorpus(const std::filesystem::path& path,
-                                  const std::filesystem::path& model_dir, int64_t vocabulary_size);
+// `encoder` may hold an error, which counts only if there is text: ids work with any model.
+absl::StatusOr<Corpus> Tokenize(const Source& source, absl::StatusOr<Encoder>& encoder,
+                                const TextOptions& options, const std::stop_token& stop);
 
 }  // namespace beacon::data
 

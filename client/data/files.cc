@@ -115,23 +115,28 @@ absl::StatusOr<std::vector<fs::path>> ListFiles(const fs::path& path) {
 }
 
 std::string BinaryFormat(std::string_view head) {
-  constexpr std::array<std::pair<std::string_view, std::string_view>, 12> kSignatures = {{
+  constexpr std::array<std::pair<std::string_view, std::string_view>, 13> kSignatures = {{
       {"\xFF\xD8\xFF", "JPEG"},
       {"\x89PNG", "PNG"},
       {"GIF89a", "GIF"},
       {"\x1F\x8B", "gzip"},
       {"\x28\xB5\x2F\xFD", "Zstandard"},
       {"\xFD\x37zXZ", "xz"},
-      {"BZh91AY", "bzip2"},
+      {"\x04\x22\x4D\x18", "LZ4"},
       {"PK\x03\x04", "zip"},
       {"PAR1\x15", "Parquet"},
       {"\xFF\xFF\xFF\xFF", "Arrow"},
+      {std::string_view("ARROW1\0", 7), "Arrow"},
       {"%PDF-", "PDF"},
       {"version https://git-lfs", "Git LFS pointer"},
   }};
   for (const auto& [signature, name] : kSignatures) {
     if (head.starts_with(signature)) return std::string(name);
   }
+  // pzstd begins with a frame that is to be skipped.
+  if (head.starts_with("\x50\x2A\x4D\x18")) return "Zstandard";
+  if (head.starts_with("BZh") && head.find("1AY&SY") == 4) return "bzip2";
+  if (head.size() > 262 && head.substr(257, 5) == "ustar" && head[99] == '\0') return "tar";
   return head.starts_with("RIFF") && head.find("WEBP") == 8 ? "WebP" : "";
 }
 

@@ -67,6 +67,17 @@ uint64_t Hash(const image::Image& framed) {
   return XXH3_64bits_withSeed(framed.pixels.data(), framed.pixels.size(), framed.size.width);
 }
 
+std::vector<int64_t> Choose(int64_t images, const ImageOptions& options,
+                            Samples::Summary& summary) {
+  std::vector<bool> taken(images);
+  for (const int64_t count : options.apart_from) {
+    for (const int64_t index : data::EvenlySpaced(images, count)) taken[index] = true;
+  }
+  data::ShareEvenly({std::ranges::count(taken, false)}, options.count, "images", summary);
+  return options.apart_from.empty() ? data::EvenlySpaced(images, summary.size)
+                                    : data::EvenlySpacedApart(taken, summary.size);
+}
+
 class ImageSamples : public Samples {
  public:
   ImageSamples(Summary summary, const data::Preprocessing& steps, std::vector<fs::path> files,
@@ -112,11 +123,14 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadImageSamples(const fs::path& path,
 
   Samples::Summary summary = {.warnings = std::move(folder.warnings)};
   std::vector<fs::path> files;
-  for (const int64_t index :
-       data::SelectEvenly(std::ssize(folder.files), options.count, "images", summary)) {
+  for (const int64_t index : Choose(std::ssize(folder.files), options, summary)) {
     files.push_back(folder.files[index]);
     if (!folder.labels.empty()) summary.labels.push_back(folder.labels[index]);
   }
+  if (files.empty()) return absl::OutOfRangeError(data::Shown(path) + ": all its images are taken");
+  const fs::path name = (path.has_filename() ? path : path.parent_path()).filename();
+  summary.sources = {absl::StrCat(data::Shown(name), ": ", summary.size, " of its ",
+                                  folder.files.size(), " images are taken")};
   std::vector<uint64_t> hashes(files.size());
   std::vector<char> clipped(files.size());
   RETURN_IF_ERROR(InParallel(files.size(), [&](size_t i) -> absl::Status {

@@ -1,15 +1,19 @@
 """Writes small tokenizers in each family's layout, and the ids that AutoTokenizer gives with them.
 
 Usage: token_ids.py OUT_DIR. Each OUT_DIR/LAYOUT is a model folder with an expected.json, which has
-the ids of the strings in OUT_DIR/texts.json.
+the ids of the strings in OUT_DIR/texts.json. Each OUT_DIR/chat_STYLE has a chat template, and in
+expected_chats.json the ids that apply_chat_template gives for OUT_DIR/chats.json.
 """
 
 import json
 import random
 import shutil
 import sys
+from datetime import datetime
 from pathlib import Path
+from unittest import mock
 
+from chat_styles import CHATS, STYLES
 from tokenizers import AddedToken, Regex, Tokenizer, models, processors, trainers
 from tokenizers import normalizers as norm
 from tokenizers import pre_tokenizers as pre
@@ -34,6 +38,7 @@ AWKWARD = [
     "<s>start</s> <s> spaced </s>\n<unk><bos><eos><pad><mask> <s",
     "<|begin_of_text|>a<|endoftext|> b <|im_start|>user\n<|im_end|><|im_<|im_start|>",
     "a  [L] b [R]  c [W] x[W] [W]_ é[W] [N] [N][L][R] [R] [L] <tool> <tool>s <named> <extra>",
+    "Wait... what?! «oui» — $5+3=8 ^_^ `a|b` ¿qué? ᙭ ⹃ ⹏ 。、 <FILL ▁<PRE> x▁<EOT>",
     "a" * 300 + " " * 300 + "=" * 300 + "\n" * 40 + "語" * 100,
 ]
 LLAMA3_WORDS = (
@@ -129,6 +134,20 @@ def layouts():
         pre.ByteLevel(add_prefix_space=True),
         template=f"{chat[1]} $A {chat[2]}",
     )
+    llama3_words = pre.Split(Regex(LLAMA3_WORDS), "removed", invert=True)
+    olmo = byte_level(llama3_words, spell)
+    glm = byte_level(llama3_split, spell, template=f"{chat[0]} {chat[3]} $A", ignore_merges=True)
+    deepseek_splits = [
+        r"\p{N}{1,3}",
+        "[一-龥぀-ゟ゠-ヿ]+",
+        r"[!-/][A-Za-z]+| ?[\p{L}\p{M}]+|\s+(?!\S)",
+    ]
+    deepseek = byte_level(
+        *(pre.Split(Regex(pattern), "isolated") for pattern in deepseek_splits),
+        spell,
+        normalizer=norm.Sequence([]),
+    )
+    unframed = llama2 | {"post_processor": None}
     listed = {"added_tokens_decoder": {str(t["id"]): without_id(t) for t in qwen["added_tokens"]}}
     named = {"pad_token": "<named>", "additional_special_tokens": ["<extra>"]}
     plain = "PreTrainedTokenizerFast"
@@ -149,12 +168,50 @@ def layouts():
         "digits": ("llama", None, smol, {}),
         "splits": ("llama", plain, splits, {}),
         "unknown": ("llama", plain, sentence_piece(None, pre.Metaspace(), fallback=0), {}),
+        "code_llama": ("llama", "CodeLlamaTokenizer", unframed, {"add_bos_token": False}),
+        "phi3": ("phi3", "LlamaTokenizer", llama2, {"legacy": False}),
+        "phi4": ("phi3", "GPT2Tokenizer", olmo, {}),
+        "gemma2": ("gemma2", None, gemma, {}),
+        "gemma4": (
+            "gemma4",
+            "GemmaTokenizer",
+            gemma,
+            {"extra_special_tokens": {"a_token": "<extra>"}},
+        ),
+        "granite": ("granite", "GPT2Tokenizer", smol, {}),
+        "smollm3": ("smollm3", plain, olmo, {}),
+        "olmo3": ("olmo3", "GPT2Tokenizer", olmo, {}),
+        "glm4": ("glm4_moe", "PreTrainedTokenizer", glm, {}),
+        "deepseek_v3": ("deepseek_v3", "LlamaTokenizerFast", deepseek, {"add_bos_token": True}),
+        "qwen3_5": ("qwen3_5", None, qwen, {}),
+        "qwen3_5_as_qwen2": ("qwen3_5_moe", "Qwen2Tokenizer", qwen, {}),
+        "mistral3": ("mistral3", "LlamaTokenizerFast", tekken, {}),
+        "punctuation": ("llama", plain, byte_level(pre.Punctuation(), spell), {}),
+        "punctuation_runs": ("llama", plain, byte_level(pre.Punctuation("contiguous"), spell), {}),
         "some_bytes": ("llama", plain, sentence_piece(None, pre.Metaspace(), fallback=0xE0), {}),
     }
 
 
 def without_id(token):
     return {key: value for key, value in token.items() if key != "id"}
+
+
+def write_chats(out):
+    (out / "chats.json").write_text(json.dumps(CHATS))
+    for style, (layout, template, tokens) in STYLES.items():
+        folder = Path(shutil.copytree(out / layout, out / f"chat_{style}"))
+        config = json.loads((folder / "tokenizer_config.json").read_text()) | tokens
+        if style in ("qwen", "gemma"):
+            (folder / "chat_template.jinja").write_text(template)
+            config["chat_template"] = "stale"
+        else:
+            config["chat_template"] = template
+        (folder / "tokenizer_config.json").write_text(json.dumps(config))
+        lay_out = AutoTokenizer.from_pretrained(folder).apply_chat_template
+        with mock.patch("transformers.utils.chat_template_utils.datetime") as clock:
+            clock.now.return_value = datetime.fromtimestamp(1_000_036_800)
+            ids = [lay_out(c["messages"], tools=c.get("tools"), return_dict=False) for c in CHATS]
+        (folder / "expected_chats.json").write_text(json.dumps(ids))
 
 
 def main(out):
@@ -172,6 +229,7 @@ def main(out):
     for folder in filter(Path.is_dir, out.iterdir()):
         ids = AutoTokenizer.from_pretrained(folder)(texts).input_ids
         (folder / "expected.json").write_text(json.dumps(ids))
+    write_chats(out)
 
 
 if __name__ == "__main__":

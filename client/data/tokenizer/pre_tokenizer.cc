@@ -1,5 +1,8 @@
 #include "client/data/tokenizer/pre_tokenizer.h"
 
+#include <absl/strings/str_format.h>
+#include <unicode/uniset.h>
+
 #include <array>
 #include <set>
 #include <string>
@@ -18,7 +21,7 @@ constexpr char kGpt2Words[] =
     R"('s|'t|'re|'ve|'m|'ll|'d| ?\p{L}+| ?\p{N}+| ?[^\s\p{L}\p{N}]+|\s+(?!\S)|\s+)";
 
 // What becomes of a pattern's matches.
-enum class Matches { kIsolated, kEndPiece, kStartPiece, kDropped, kOnlyKept };
+enum class Matches { kIsolated, kContiguous, kEndPiece, kStartPiece, kDropped, kOnlyKept };
 
 Step Split(const Pattern& pattern, Matches matches) {
   return [pattern, matches](const Piece& piece, const PieceSink& next) {
@@ -28,11 +31,19 @@ Step Split(const Pattern& pattern, Matches matches) {
       return keep && begin < end ? next(piece.Part(begin, end)) : absl::OkStatus();
     };
     const bool keep_gaps = matches != Matches::kOnlyKept;
+    size_t run_end = 0;  // Of contiguous matches, which are cut only once a gap follows.
     RETURN_IF_ERROR(pattern.ForEachMatch(piece.text, [&](size_t begin, size_t end) {
+      if (matches == Matches::kContiguous) {
+        const size_t before = std::exchange(run_end, end);
+        if (before == begin) return absl::OkStatus();
+        RETURN_IF_ERROR(cut(before, true));
+        return cut(begin, true);
+      }
       if (matches != Matches::kEndPiece) RETURN_IF_ERROR(cut(begin, keep_gaps));
       if (matches == Matches::kStartPiece) return absl::OkStatus();
       return cut(end, matches != Matches::kDropped);
     }));
+    if (run_end > 0) RETURN_IF_ERROR(cut(run_end, true));
     return cut(piece.text.size(), keep_gaps);
   };
 }
@@ -77,16 +88,12 @@ absl::Status AddByteLevel(const Json& spec, std::vector<Step>& steps) {
   return absl::OkStatus();
 }
 
-absl::Status AddSplit(const Json& spec, std::vector<Step>& steps) {
-  const Json& source = spec.at("pattern");
-  ASSIGN_OR_RETURN(const Pattern pattern,
-                   source.contains("Regex")
-                       ? Pattern::Regex(source.at("Regex").get<std::string>())
-                       : Pattern::Literal(source.at("String").get<std::string>()));
-  const auto behavior = spec.at("behavior").get<std::string>();
-  const bool invert = MemberOr(spec, "invert", false);
+absl::Status AddSplitting(const Pattern& pattern, const std::string& behavior, bool invert,
+                          std::vector<Step>& steps) {
   if (behavior == "Isolated") {
     steps.push_back(Split(pattern, Matches::kIsolated));
+  } else if (behavior == "Contiguous") {
+    steps.push_back(Split(pattern, Matches::kContiguous));
   } else if (behavior == "Removed") {
     steps.push_back(Split(pattern, invert ? Matches::kOnlyKept : Matches::kDropped));
   } else if (behavior == "MergedWithPrevious" && !invert) {
@@ -97,6 +104,35 @@ absl::Status AddSplit(const Json& spec, std::vector<Step>& steps) {
     return Unsupported(invert ? "the inverted Split behavior" : "the Split behavior", behavior);
   }
   return absl::OkStatus();
+}
+
+absl::Status AddSplit(const Json& spec, std::vector<Step>& steps) {
+  const Json& source = spec.at("pattern");
+  ASSIGN_OR_RETURN(const Pattern pattern,
+                   source.contains("Regex")
+                       ? Pattern::Regex(source.at("Regex").get<std::string>())
+                       : Pattern::Literal(source.at("String").get<std::string>()));
+  return AddSplitting(pattern, spec.at("behavior").get<std::string>(),
+                      MemberOr(spec, "invert", false), steps);
+}
+
+// The tokenizers library counts ASCII's symbols as punctuation, and has Unicode 8's tables.
+absl::Status AddPunctuation(const Json& spec, std::vector<Step>& steps) {
+  static const std::string source = [] {
+    UErrorCode error = U_ZERO_ERROR;
+    // The last two have left the category since.
+    const icu::UnicodeSet marks(
+        uR"([[[:P:]&[:age=8.0:]][\u0021-\u002F\u003A-\u0040\u005B-\u0060\u007B-\u007E\u166D\U000111C9]])",
+        error);
+    std::string ranges;
+    for (int32_t i = 0; i < marks.getRangeCount(); ++i) {
+      absl::StrAppendFormat(&ranges, "\\x{%X}-\\x{%X}", marks.getRangeStart(i),
+                            marks.getRangeEnd(i));
+    }
+    return "[" + ranges + "]";
+  }();
+  ASSIGN_OR_RETURN(const Pattern marks, Pattern::Regex(source));
+  return AddSplitting(marks, MemberOr<std::string>(spec, "behavior", "Isolated"), false, steps);
 }
 
 absl::Status AddMetaspace(const Json& spec, std::vector<Step>& steps) {
@@ -140,11 +176,12 @@ absl::StatusOr<PreTokenizer> PreTokenizer::Parse(const Json& spec) {
     if ((type == "ByteLevel" || type == "Metaspace") && !seen.insert(type).second) {
       return Unsupported("a second pre-tokenizer", type);
     }
-    RETURN_IF_ERROR(type == "ByteLevel"   ? AddByteLevel(*part, result.steps_)
-                    : type == "Split"     ? AddSplit(*part, result.steps_)
-                    : type == "Metaspace" ? AddMetaspace(*part, result.steps_)
-                    : type == "Digits"    ? AddDigits(*part, result.steps_)
-                                          : Unsupported("the pre-tokenizer", type));
+    RETURN_IF_ERROR(type == "ByteLevel"     ? AddByteLevel(*part, result.steps_)
+                    : type == "Split"       ? AddSplit(*part, result.steps_)
+                    : type == "Metaspace"   ? AddMetaspace(*part, result.steps_)
+                    : type == "Digits"      ? AddDigits(*part, result.steps_)
+                    : type == "Punctuation" ? AddPunctuation(*part, result.steps_)
+                                            : Unsupported("the pre-tokenizer", type));
   }
   return result;
 }

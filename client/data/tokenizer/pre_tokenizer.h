@@ -23,7 +23,8 @@ struct Piece {
 };
 using PieceSink = std::function<absl::Status(const Piece&)>;
 
-// Cuts text into the words that merges stay within: ByteLevel, Split, Metaspace and Digits.
+// Cuts text into the words that merges stay within: ByteLevel, Split, Metaspace, Digits and
+// Punctuation.
 class PreTokenizer {
  public:
   using Step = std::function<absl::Status(const Piece&, const PieceSink&)>;

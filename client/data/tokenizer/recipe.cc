@@ -4,6 +4,7 @@
 #include <absl/strings/numbers.h>
 
 #include <algorithm>
+#include <array>
 #include <map>
 #include <utility>
 
@@ -31,6 +32,20 @@ constexpr char kClasses[] = R"json({
     "pre_tokenizer": {"type": "Metaspace", "replacement": "▁", "split": false},
     "model": {"byte_fallback": true},
     "unk_token": "<unk>", "bos_token": "<s>", "eos_token": "</s>"},
+  "Qwen3_5Tokenizer": {
+    "normalizer": {"type": "NFC"},
+    "pre_tokenizer": {"type": "Sequence", "pretokenizers": [
+      {"type": "Split", "behavior": "Isolated", "pattern": {"Regex":
+        "(?i:'s|'t|'re|'ve|'m|'ll|'d)|[^\\r\\n\\p{L}\\p{N}]?[\\p{L}\\p{M}]+|\\p{N}| ?[^\\s\\p{L}\\p{M}\\p{N}]+[\\r\\n]*|\\s*[\\r\\n]+|\\s+(?!\\S)|\\s+"}},
+      {"type": "ByteLevel", "add_prefix_space": false, "use_regex": false}]},
+    "unk_token": "<|endoftext|>", "eos_token": "<|endoftext|>", "pad_token": "<|endoftext|>"},
+  "CodeLlamaTokenizer": {
+    "pre_tokenizer": {"type": "Metaspace", "replacement": "▁", "split": false},
+    "model": {"byte_fallback": true, "fuse_unk": true, "unk_token": "<unk>"},
+    "add_bos_token": true,
+    "unk_token": "<unk>", "bos_token": "<s>", "eos_token": "</s>",
+    "prefix_token": "▁<PRE>", "middle_token": "▁<MID>", "suffix_token": "▁<SUF>",
+    "eot_token": "▁<EOT>", "fill_token": "<FILL_ME>"},
   "GemmaTokenizer": {
     "normalizer": {"type": "Replace", "pattern": {"String": " "}, "content": "▁"},
     "model": {"byte_fallback": true, "fuse_unk": true, "unk_token": "<unk>"},
@@ -38,16 +53,39 @@ constexpr char kClasses[] = R"json({
     "mask_token": "<mask>"}
 })json";
 
+// The class that transformers has for a model type, and whether it takes that even where a folder
+// names another.
+struct Registration {
+  std::string_view type_prefix;
+  const char* name;
+  bool binding;
+};
+constexpr auto kRegistrations = std::to_array<Registration>({
+    {"mistral", kPlainClass, true},
+    {"ministral", kPlainClass, true},
+    {"mixtral", kPlainClass, true},
+    {"phi3", kPlainClass, true},
+    {"granite", kPlainClass, true},
+    {"olmo2", kPlainClass, true},
+    {"olmo3", kPlainClass, true},
+    {"glm4", kPlainClass, true},
+    {"deepseek_v", kPlainClass, true},
+    {"qwen2_", "Qwen2Tokenizer", false},
+    {"qwen2", "Qwen2Tokenizer", true},
+    {"qwen3_5", "Qwen3_5Tokenizer", false},
+    {"qwen3", "Qwen2Tokenizer", false},
+    {"gemma4", kPlainClass, false},
+    {"gemma", "GemmaTokenizer", false},
+    {"", kPlainClass, false},
+});
+
 std::string ClassName(const Files& files) {
   const auto model_type = MemberOr<std::string>(files.config, "model_type", "");
-  // For these two, transformers does not trust the class that a folder names.
-  if (model_type == "mistral") return kPlainClass;
-  if (model_type == "qwen2") return "Qwen2Tokenizer";
-  const std::string usual = model_type == "qwen3"             ? "Qwen2Tokenizer"
-                            : model_type.starts_with("gemma") ? "GemmaTokenizer"
-                                                              : kPlainClass;
+  const Registration& usual = *std::ranges::find_if(
+      kRegistrations, [&](const auto& entry) { return model_type.starts_with(entry.type_prefix); });
+  if (usual.binding) return usual.name;
   std::string name = MemberOr(files.tokenizer_config, "tokenizer_class",
-                              MemberOr(files.config, "tokenizer_class", usual));
+                              MemberOr<std::string>(files.config, "tokenizer_class", usual.name));
   if (name.ends_with("Fast")) name.resize(name.size() - 4);
   return name == "PreTrainedTokenizer" || name == "PythonBackend" ? kPlainClass : name;
 }
@@ -56,12 +94,12 @@ absl::StatusOr<Json> DescribeClass(const std::string& name, const Json& config) 
   const Json classes = Json::parse(kClasses);
   if (!classes.contains(name)) return Unsupported("the tokenizer_class", name);
   Json description = classes.at(name);
-  const bool prefix = MemberOr(config, "add_prefix_space", name == "LlamaTokenizer");
+  const bool prefix = MemberOr(config, "add_prefix_space", name.ends_with("LlamaTokenizer"));
   Json& splitter = description["pre_tokenizer"];
   if (name == "GPT2Tokenizer") splitter["add_prefix_space"] = prefix;
-  if (name == "Qwen2Tokenizer") splitter["pretokenizers"][1]["add_prefix_space"] = prefix;
-  if (name == "LlamaTokenizer") {
-    const bool legacy = MemberOr(config, "legacy", false);
+  if (name.starts_with("Qwen")) splitter["pretokenizers"][1]["add_prefix_space"] = prefix;
+  if (name.ends_with("LlamaTokenizer")) {
+    const bool legacy = name == "LlamaTokenizer" && MemberOr(config, "legacy", false);
     splitter["prepend_scheme"] = !prefix ? "never" : legacy ? "always" : "first";
   }
   return description;
@@ -77,7 +115,8 @@ AddedToken ParseToken(const Json& spec, bool special) {
 }
 
 // The tokens that the configs name, as bos_token does, in the order in which they get new ids.
-std::vector<AddedToken> NamedTokens(const Files& files, const Json& defaults) {
+std::vector<std::pair<std::string, AddedToken>> NamedTokens(const Files& files,
+                                                            const Json& defaults) {
   std::vector<const Json*> sources = {&files.tokenizer_config, &defaults};
   if (!files.tokenizer_config.contains("added_tokens_decoder")) {
     sources.insert(sources.begin(), &files.special_tokens_map);
@@ -87,20 +126,25 @@ std::vector<AddedToken> NamedTokens(const Files& files, const Json& defaults) {
   for (const auto& item : files.tokenizer_config.items()) {
     if (item.key().ends_with("_token")) keys.push_back(item.key());
   }
+  for (const char* key :
+       {"prefix_token", "middle_token", "suffix_token", "eot_token", "fill_token"}) {
+    if (defaults.contains(key)) keys.emplace_back(key);
+  }
   keys.insert(keys.end(), {"extra_special_tokens", "additional_special_tokens"});
 
-  std::vector<AddedToken> tokens;
-  const auto add = [&tokens](const Json& spec) {
-    if (spec.is_string() || spec.contains("content")) tokens.push_back(ParseToken(spec, true));
+  std::vector<std::pair<std::string, AddedToken>> tokens;
+  const auto add = [&tokens](const std::string& name, const Json& spec) {
+    if (spec.is_string() || spec.contains("content"))
+      tokens.emplace_back(name, ParseToken(spec, true));
   };
   for (const std::string& key : keys) {
     const auto source = std::find_if(sources.begin(), sources.end(),
                                      [&key](const Json* file) { return file->contains(key); });
     if (source == sources.end()) continue;
     if (const Json& value = (*source)->at(key); key.ends_with("_tokens")) {
-      for (const Json& spec : value) add(spec);
+      for (const auto& item : value.items()) add(item.key(), item.value());
     } else {
-      add(value);
+      add(key, value);
     }
   }
   return tokens;
@@ -130,8 +174,9 @@ absl::StatusOr<std::vector<AddedToken>> ListAddedTokens(const Files& files, cons
     by_id[id] = ParseToken(item.value(), false);
   }
   for (const auto& [id, token] : by_id) add(token, true);
-  for (const AddedToken& token : NamedTokens(files, recipe.rebuilt.value_or(Json())))
+  for (const auto& [name, token] : NamedTokens(files, recipe.rebuilt.value_or(Json()))) {
     add(token, false);
+  }
   return tokens;
 }
 
@@ -153,6 +198,9 @@ absl::StatusOr<Recipe> ResolveRecipe(const Files& files) {
     ASSIGN_OR_RETURN(recipe.rebuilt, DescribeClass(name, files.tokenizer_config));
   }
   ASSIGN_OR_RETURN(recipe.added_tokens, ListAddedTokens(files, recipe));
+  for (const auto& [key, token] : NamedTokens(files, recipe.rebuilt.value_or(Json()))) {
+    if (key.ends_with("_token")) recipe.named_tokens[key] = token.content;
+  }
   return recipe;
 }
 

@@ -3,6 +3,7 @@
 
 #include <absl/status/statusor.h>
 
+#include <map>
 #include <optional>
 #include <string>
 #include <vector>
@@ -28,6 +29,7 @@ struct Recipe {
   std::optional<Json> rebuilt;
   std::vector<AddedToken> added_tokens;  // Without ids, which follow from this order.
   std::vector<std::string> warnings;
+  std::map<std::string, std::string> named_tokens;  // "bos_token" and its like, to their texts.
 };
 
 absl::StatusOr<Recipe> ResolveRecipe(const Files& files);

@@ -54,8 +54,14 @@ absl::Status Tokenizer::Read(const Files& files) {
     AddedTokens& tokens = token.normalized ? normalized_tokens_ : raw_tokens_;
     tokens.Add(std::move(token));
   }
+  named_tokens_ = std::move(recipe.named_tokens);
   warnings_ = std::move(recipe.warnings);
-  return absl::OkStatus();
+  if (!MemberOr(stages, "add_bos_token", false)) return absl::OkStatus();
+  // Such a class drops the post-processor of tokenizer.json.
+  prefix_.clear();
+  suffix_.clear();
+  return named_tokens_.contains("bos_token") ? EncodeBare(named_tokens_["bos_token"], prefix_)
+                                             : absl::OkStatus();
 }
 
 absl::Status Tokenizer::ReadTemplate(const Json& processor) {

@@ -4,6 +4,7 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
+#include <map>
 #include <string>
 #include <string_view>
 #include <vector>
@@ -32,6 +33,7 @@ class Tokenizer {
   const std::vector<int32_t>& prefix() const { return prefix_; }
   const std::vector<int32_t>& suffix() const { return suffix_; }
 
+  const std::map<std::string, std::string>& named_tokens() const { return named_tokens_; }
   const std::vector<std::string>& warnings() const { return warnings_; }
 
  private:
@@ -46,6 +48,7 @@ class Tokenizer {
   Bpe::Cache cache_;
   std::vector<int32_t> prefix_;
   std::vector<int32_t> suffix_;
+  std::map<std::string, std::string> named_tokens_;
   std::vector<std::string> warnings_;
 };
 

@@ -6,7 +6,7 @@
 #include <string>
 #include <vector>
 
-#include "client/data/corpus.h"
+#include "client/data/encoder.h"
 #include "tests/support/files.h"
 #include "tests/support/status.h"
 
@@ -37,7 +37,10 @@ INSTANTIATE_TEST_SUITE_P(Families, LayoutTest,
                                          "llama2_as_written", "llama3", "mistral", "mistral_tekken",
                                          "qwen2", "qwen3", "qwen3_no_class", "gemma3",
                                          "gemma3_as_written", "gpt2_class", "digits", "splits",
-                                         "unknown", "some_bytes"),
+                                         "unknown", "some_bytes", "code_llama", "phi3", "phi4",
+                                         "gemma2", "gemma4", "granite", "smollm3", "olmo3", "glm4",
+                                         "deepseek_v3", "qwen3_5", "qwen3_5_as_qwen2", "mistral3",
+                                         "punctuation", "punctuation_runs"),
                          [](const auto& info) { return info.param; });
 
 // A tiny tokenizer, changed by a JSON merge patch.
@@ -60,7 +63,7 @@ TEST(TokenizerTest, NamesWhatItCannotRun) {
   EXPECT_THAT(Patched(R"({"pre_tokenizer": {"type": "Whitespace"}})"), names("Whitespace"));
   EXPECT_THAT(Patched(R"({"post_processor": {"type": "BertProcessing"}})"),
               names("BertProcessing"));
-  EXPECT_THAT(Patched("{}", R"({"tokenizer_class": "CodeLlamaTokenizer"})"), names("CodeLlama"));
+  EXPECT_THAT(Patched("{}", R"({"tokenizer_class": "T5Tokenizer"})"), names("T5Tokenizer"));
   EXPECT_THAT(Patched("{}", R"({"split_special_tokens": true})"), names("split_special_tokens"));
 }
 
