@@ -7,6 +7,7 @@
 #include "client/checkpoint/hub.h"
 #include "client/checkpoint/packing.h"
 #include "client/checkpoint/shards.h"
+#include "client/checkpoint/targets.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -62,12 +63,15 @@ absl::StatusOr<const Json*> FindScheme(const Json& config, const std::string& mo
     if (!Member(settings, key).empty()) return Unreadable(key, Member(settings, key));
   }
   const Json* chosen = nullptr;
+  const std::string target = TargetOf(module);
   for (const Json& group : Member(settings, "config_groups")) {
     const Json& targets = Member(group, "targets");
     const auto has = [&](const std::string& name) {
-      return std::any_of(targets.begin(), targets.end(), [&](const Json& t) { return t == name; });
+      return std::any_of(targets.begin(), targets.end(), [&](const Json& t) {
+        return t.is_string() && t.get_ref<const std::string&>() == name;
+      });
     };
-    if (has(module) || (chosen == nullptr && has("Linear"))) chosen = &group;
+    if (has(module) || has(target) || (chosen == nullptr && has("Linear"))) chosen = &group;
   }
   if (chosen == nullptr) {
     return Invalid(module, " is packed, but no group in quantization_config targets it by its ",

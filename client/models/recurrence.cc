@@ -68,10 +68,12 @@ at::Tensor Convolve(const at::Tensor& x, const at::Tensor& kernel, const at::Ten
 // With g the running product of a, and D_ts = g_t / g_s for s <= t, a chunk's u solve one
 // triangular system, (I + the part of b K K' * D below the diagonal) U = b (V - g K S).
 at::Tensor RunChunk(const Sequence& chunk, at::Tensor& memory) {
-  const at::Tensor log_g = chunk.log_decay.cumsum(2);
-  const at::Tensor g = log_g.exp();
+  // The sums grow to hundreds, and their differences matter.
+  const at::Tensor log_g = chunk.log_decay.cumsum(2, at::kDouble);
+  const auto exp = [](const at::Tensor& x) { return x.to(at::kFloat).exp(); };
+  const at::Tensor g = exp(log_g);
   // The first tril keeps the exponentials above the diagonal from overflowing.
-  const at::Tensor d = (log_g - log_g.mT()).tril().exp().tril();
+  const at::Tensor d = exp((log_g - log_g.mT()).tril()).tril();
   at::Tensor u = chunk.strength * (chunk.v - g * chunk.k.matmul(memory));
   if (u.size(2) > 1) {
     u = at::linalg_solve_triangular(chunk.strength * chunk.k.matmul(chunk.k.mT()) * d, u,
@@ -79,7 +81,7 @@ at::Tensor RunChunk(const Sequence& chunk, at::Tensor& memory) {
   }
   at::Tensor output = g * chunk.q.matmul(memory) + (chunk.q.matmul(chunk.k.mT()) * d).matmul(u);
   const at::Tensor log_last = log_g.slice(2, -1);
-  memory = log_last.exp() * memory + (chunk.k * (log_last - log_g).exp()).mT().matmul(u);
+  memory = exp(log_last) * memory + (chunk.k * exp(log_last - log_g)).mT().matmul(u);
   return output;
 }
 

@@ -6,6 +6,7 @@
 #include <cmath>
 #include <utility>
 
+#include "client/pipeline/experts.h"
 #include "client/pipeline/solve_layers.h"
 #include "common/status.h"
 
@@ -159,6 +160,7 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
     solved.report.seconds = seconds * solved.report.channels / ChannelsOf(step);
     solved.report.tokens =
         samples_.size() * (samples_.tokens() > 0 ? samples_.tokens() : plan_.model.max_tokens);
+    solved.report.tokens = samples_.size() * plan_.TokensPerSample();
     Keep(solved, result);
   }
   return absl::OkStatus();
@@ -184,17 +186,22 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
   const Block& block = plan_.model.blocks[index];
   BlockResult result;
   if (index == 0 || index < plan_.CalibratedBlocks()) {
-    ASSIGN_OR_RETURN(Weights weights, LoadWeights(plan_.source, block, options_.device));
+    ASSIGN_OR_RETURN(
+        Weights weights,
+        LoadBlock(plan_.source, block, {.device = options_.device, .routed_experts = false}));
     for (const auto& [name, tensor] : weights) {
       if (!IsFinite(tensor)) return Invalid(name, " holds a NaN or an infinity; check the model");
     }
     RETURN_IF_ERROR(StartBlock(index, weights, result));
-    for (size_t s = 0; s < block.steps.size(); ++s) {
+    for (size_t s = 0; s < CommonSteps(block); ++s) {
       RETURN_IF_ERROR(
           plan_.blocks[index][s]
               ? QuantizeStep(index, s, weights, result)
               : Apply(0, store_.size(), std::bind_front(RunStep, block.steps[s], weights)));
       options_.progress(s, 1);
+    }
+    if (block.mixture) {
+      RETURN_IF_ERROR(QuantizeExperts(plan_, client_, index, weights, options_, store_, result));
     }
   }
   for (const std::string& name : plan_.TensorsOf(index)) {

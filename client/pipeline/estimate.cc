@@ -5,6 +5,8 @@
 #include <algorithm>
 
 #include "client/pipeline/calibration.h"
+#include "client/pipeline/experts.h"
+#include "client/pipeline/routed_tokens.h"
 #include "client/pipeline/statistics.h"
 #include "common/method.h"
 
@@ -30,11 +32,19 @@ int64_t CrossSize(const Plan& plan, const Step& step) {
   return (SendsWeightedCross(plan.recipe.solver.method, c, n) ? c : n) * n;
 }
 
-// For one token, with the step's share of attention.
-double ForwardFlops(const Plan& plan, const Block& block, const Step& step) {
-  const double c = ChannelsOf(step);
-  const double n = step.layers.front().inputs;
-  const double attention = 4.0 * plan.TokensPerSample() * plan.model.width / block.steps.size();
+// The part of the tokens that take a step.
+double ShareOfTokens(const Block& block, size_t step) {
+  if (step < CommonSteps(block)) return 1;
+  return static_cast<double>(block.mixture->active) / block.mixture->experts;
+}
+
+// For one token that takes the step, with the step's share of attention.
+double ForwardFlops(const Plan& plan, const Block& block, size_t s) {
+  const double c = ChannelsOf(block.steps[s]);
+  const double n = block.steps[s].layers.front().inputs;
+  const size_t common = CommonSteps(block);
+  const double attention =
+      s < common ? 4.0 * plan.TokensPerSample() * plan.model.width / common : 0;
   return 2 * c * n + attention + kFlopsPerActivation * (c + n);
 }
 
@@ -43,7 +53,14 @@ double ClientFlops(const Plan& plan, size_t b, size_t s) {
   const Step& step = block.steps[s];
   const double n = step.layers.front().inputs;
   const double statistics = plan.blocks[b][s] ? 1.2 * n * n + 2.0 * CrossSize(plan, step) : 0;
-  return Rows(plan) * (Streams(plan) * ForwardFlops(plan, block, step) + statistics);
+  const double forward = Streams(plan) * ForwardFlops(plan, block, s);
+  const size_t common = CommonSteps(block);
+  if (s < common) return Rows(plan) * (forward + statistics);
+  // An expert runs once more for its statistics, on its own tokens and any that it borrows.
+  const double own = Rows(plan) * ShareOfTokens(block, s);
+  const double least =
+      std::min(TokensWanted(block.steps[common], block.steps[common + 1]), Rows(plan));
+  return own * forward + std::max(own, least) * (forward + statistics);
 }
 
 double ServerFlops(const Plan& plan, size_t b, size_t s) {
@@ -70,6 +87,19 @@ void AddSizes(const Plan& plan, Estimate& estimate) {
   }
 }
 
+// They are held until their block goes into the journal.
+int64_t BytesOfExpertCodes(const Plan& plan, const Block& block) {
+  int64_t bytes = 0;
+  for (size_t s = CommonSteps(block); s < block.steps.size(); ++s) {
+    for (const Linear& layer : block.steps[s].layers) {
+      const SolverOptions* options = plan.OptionsOf(layer);
+      bytes += options != nullptr ? plan.format->StorageOf({layer, *options}).bytes
+                                  : plan.source.tensors().at(layer.WeightName()).bytes;
+    }
+  }
+  return bytes;
+}
+
 void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
   const int64_t width = plan.model.width;
   const int64_t batch_rows =
@@ -80,9 +110,22 @@ void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
     const Block& block = plan.model.blocks[b];
     int64_t loaded = 0;
     for (const auto& [name, shape] : block.tensors) loaded += c10::multiply_integers(shape);
+    for (size_t s = CommonSteps(block); s < block.steps.size(); ++s) {
+      loaded -= ChannelsOf(block.steps[s]) * block.steps[s].layers.front().inputs;
+    }
+    if (block.mixture) {
+      // The stream, the shared expert's output, and the tables of RoutedTokens.
+      const int64_t activations = 5 * bytes_per_width * width;
+      spilled = std::max(spilled, activations - budget);
+      const int64_t bytes = std::min(activations, budget) + kFloatBytes * loaded +
+                            ExpertsInFlight(block) * BytesOfExpertInFlight(block) +
+                            BytesOfExpertCodes(plan, block);
+      estimate.client_bytes = std::max(estimate.client_bytes, bytes);
+      estimate.client_bytes_while_solving = std::max(estimate.client_bytes_while_solving, bytes);
+    }
     // A narrow tensor and its float32 copy are both there for a moment.
     if (block.steps.empty()) estimate.client_bytes = std::max(estimate.client_bytes, 6 * loaded);
-    for (size_t s = 0; s < block.steps.size(); ++s) {
+    for (size_t s = 0; s < CommonSteps(block); ++s) {
       const Step& step = block.steps[s];
       const int64_t c = ChannelsOf(step);
       const int64_t n = step.layers.front().inputs;
@@ -94,7 +137,7 @@ void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
       const int64_t job = c * n * (1 + (step.layers.size() > 1 ? kFloatBytes : 0));
       // By the time the job is sent, the float stream has moved on to the next step's input.
       const int64_t next =
-          s + 1 < block.steps.size() ? block.steps[s + 1].layers.front().inputs : 0;
+          s + 1 < CommonSteps(block) ? block.steps[s + 1].layers.front().inputs : 0;
       const int64_t waiting =
           activations + kFloatBytes * (Streams(plan) - 1) * Rows(plan) * (next - n);
       const int64_t gathering = std::min(activations, budget) + held + batch;
@@ -131,7 +174,7 @@ Estimate EstimateRun(const Plan& plan, int64_t memory_budget_bytes) {
     const Block& block = plan.model.blocks[b];
     for (size_t s = 0; s < block.steps.size(); ++s) {
       estimate.tuning_flops += tuning_passes * plan.recipe.tune_samples * plan.TokensPerSample() *
-                               ForwardFlops(plan, block, block.steps[s]);
+                               ShareOfTokens(block, s) * ForwardFlops(plan, block, s);
       if (b >= calibrated) continue;
       estimate.client_flops += ClientFlops(plan, b, s);
       estimate.server_flops += ServerFlops(plan, b, s);

@@ -5,6 +5,7 @@
 #include <utility>
 
 #include "client/models/decoder.h"
+#include "client/pipeline/experts.h"
 #include "client/pipeline/layer_settings.h"
 #include "client/pipeline/recipe.h"
 #include "client/pipeline/rotation.h"
@@ -130,6 +131,7 @@ absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
     }
   }
   RETURN_IF_ERROR(settings.CheckPatternsUsed());
+  RETURN_IF_ERROR(CheckExpertSettings(plan));
   ListKeptTensors(plan);
   RETURN_IF_ERROR(plan.format->Check(plan.layout));
   if (plan.layout.packed.empty()) {

@@ -137,7 +137,10 @@ MODELS = {
         "smollm3",
         dict(num_hidden_layers=4, pad_token_id=0, bos_token_id=1, eos_token_id=2),
     ),
-    "olmo3": ("olmo3", dict(num_hidden_layers=4, sliding_window=8, rope_scaling=YARN)),
+    "olmo3": (
+        "olmo3",
+        dict(num_hidden_layers=4, sliding_window=8, rope_scaling=dict(YARN, rope_type="yarn")),
+    ),
     "phi3": ("phi3", dict(PHI, original_max_position_embeddings=32, rope_scaling=longrope(8))),
     "phi4_v4": (
         "phi3",
