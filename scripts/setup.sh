@@ -2,6 +2,8 @@
 # Sourced by the other scripts: moves to the project's root and installs what is missing.
 set -euo pipefail
 cd "$(dirname "${BASH_SOURCE[0]}")/.."
+# pip installs with --no-compile, so without cached bytecode each import of torch takes 20 s more.
+unset PYTHONDONTWRITEBYTECODE
 
 # need_debian NAME...: the packages of requirements/debian-NAME.txt.
 need_debian() {
@@ -42,10 +44,15 @@ need_smollm2() {
   TQDM_DISABLE=1 .venv/bin/python scripts/fetch_smollm2.py build/models/smollm2
 }
 
-# configure [CMAKE_OPTION...]: Clang, unless CXX says otherwise, as it builds several times sooner.
-configure() {
+# Clang, unless CXX says otherwise, as it builds several times sooner.
+choose_compiler() {
   if [[ -z ${CXX:-} ]] && command -v clang++-22 >/dev/null; then
     export CC=clang-22 CXX=clang++-22
   fi
+}
+
+# configure [CMAKE_OPTION...]
+configure() {
+  choose_compiler
   cmake -S . -B build -G Ninja --log-level=WARNING "$@"
 }
