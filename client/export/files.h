@@ -5,7 +5,9 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <string>
 #include <string_view>
+#include <vector>
 
 #include "client/checkpoint/json.h"
 
@@ -25,6 +27,9 @@ bool IsInside(const std::filesystem::path& path, const std::filesystem::path& fo
 
 // By its suffix, whether this is a file of weights in a format that we write.
 bool HoldsWeights(const std::filesystem::path& file);
+
+// The first few of these names, quoted for a message, and how many more there are.
+std::string ListSome(const std::vector<std::string>& names);
 
 }  // namespace beacon
 

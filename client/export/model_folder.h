@@ -10,7 +10,9 @@
 #include <string>
 #include <vector>
 
+#include "client/checkpoint/checkpoint.h"
 #include "client/checkpoint/json.h"
+#include "client/models/model.h"
 
 namespace beacon {
 
@@ -24,6 +26,7 @@ struct FolderContents {
   // The model whose tokenizer, templates, licence and the like are copied.
   std::filesystem::path source;
   int64_t shard_bytes = kShardBytes;
+  std::string framework = "pt";  // The "format" in each shard's header.
 };
 
 // Fills an empty folder as Hugging Face and timm lay one out. config.json comes last, so that no
@@ -32,6 +35,13 @@ absl::Status WriteModelFolder(const FolderContents& contents, const std::filesys
 
 // What goes with a model besides its weights and config, relative to its folder.
 std::vector<std::filesystem::path> CompanionFiles(const std::filesystem::path& folder);
+
+// Each adds a warning if the source has any such things, which the output leaves out.
+// Tensors that the language model does not read: a vision tower's, for one.
+void NameOtherTensors(const Checkpoint& source, const Model& model,
+                      std::vector<std::string>& warnings);
+// Files of weights that transformers does not load with the model.
+void NameOtherWeightFiles(const Checkpoint& source, std::vector<std::string>& warnings);
 
 }  // namespace beacon
 

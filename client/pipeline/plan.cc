@@ -18,7 +18,8 @@ namespace {
 absl::StatusOr<FormatOpener*> FindFormat(const std::string& name) {
   if (name == "compressed-tensors") return OpenCompressedTensors;
   if (name == "gguf") return OpenGguf;
-  return Invalid("unknown format '", name, "'; use compressed-tensors or gguf");
+  if (name == "mlx") return OpenMlx;
+  return Invalid("unknown format '", name, "'; use compressed-tensors, gguf or mlx");
 }
 
 std::string Describe(const std::optional<SolverOptions>& options) {

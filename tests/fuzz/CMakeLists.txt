@@ -15,4 +15,5 @@ endfunction()
 
 beacon_fuzzer(tokenizer SOURCES json_mutator.cc DEPS beacon_tokenizer)
 beacon_fuzzer(safetensors SOURCES json_mutator.cc DEPS beacon_checkpoint)
+beacon_fuzzer(gguf DEPS beacon_gguf)
 beacon_fuzzer(job DEPS beacon_solver beacon_wire)

@@ -48,7 +48,7 @@ void Put(const std::vector<T>& items, std::string& out) {
   for (const T& item : items) Put(item, out);
 }
 
-std::string Header(const Keys& keys, const std::vector<TensorEntry>& tensors) {
+std::string EncodeHeader(const Keys& keys, const std::vector<TensorEntry>& tensors) {
   std::string header = "GGUF";
   Put<uint32_t>(3, header);
   Put<uint64_t>(tensors.size(), header);
@@ -80,8 +80,19 @@ void Keys::Add(const std::string& key, const Value& value) {
       value);
 }
 
+uint32_t FloatTypeId(c10::ScalarType type) {
+  return type == at::kHalf ? 1 : type == at::kBFloat16 ? 30 : 0;
+}
+
+std::optional<c10::ScalarType> FloatTypeById(uint32_t id) {
+  for (const c10::ScalarType type : {at::kFloat, at::kHalf, at::kBFloat16}) {
+    if (FloatTypeId(type) == id) return type;
+  }
+  return std::nullopt;
+}
+
 int64_t FileBytes(const Keys& keys, const std::vector<TensorEntry>& tensors) {
-  int64_t bytes = Header(keys, tensors).size();
+  int64_t bytes = EncodeHeader(keys, tensors).size();
   for (const TensorEntry& tensor : tensors) bytes += Padded(tensor.bytes);
   return bytes;
 }
@@ -90,7 +101,7 @@ absl::Status WriteContainer(const std::filesystem::path& path, const Keys& keys,
                             const std::vector<TensorEntry>& tensors,
                             const std::function<absl::StatusOr<at::Tensor>(size_t)>& read) {
   ASSIGN_OR_RETURN(const auto file, File::Create(path));
-  const std::string header = Header(keys, tensors);
+  const std::string header = EncodeHeader(keys, tensors);
   RETURN_IF_ERROR(file->Append(header.data(), header.size()));
   constexpr std::array<char, kAlignment> kZeros{};
   for (size_t i = 0; i < tensors.size(); ++i) {

@@ -7,6 +7,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <functional>
+#include <optional>
 #include <string>
 #include <variant>
 #include <vector>
@@ -15,8 +16,8 @@
 // padded to a multiple of 32. All is little-endian.
 namespace beacon::gguf {
 
-using Value = std::variant<bool, uint32_t, float, std::string, std::vector<int32_t>,
-                           std::vector<float>, std::vector<std::string>>;
+using Value = std::variant<bool, uint32_t, int32_t, float, std::string, std::vector<bool>,
+                           std::vector<int32_t>, std::vector<float>, std::vector<std::string>>;
 
 // Key-value pairs, encoded as they are added.
 class Keys {
@@ -30,6 +31,10 @@ class Keys {
   uint64_t count_ = 0;
   std::string bytes_;
 };
+
+// ggml's numbers for float32, float16 and bfloat16.
+uint32_t FloatTypeId(c10::ScalarType type);
+std::optional<c10::ScalarType> FloatTypeById(uint32_t id);
 
 struct TensorEntry {
   std::string name;

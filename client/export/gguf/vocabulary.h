@@ -5,14 +5,17 @@
 
 #include <cstdint>
 #include <filesystem>
+#include <string>
+#include <vector>
 
 #include "client/export/gguf/container.h"
 
 namespace beacon::gguf {
 
-// Adds a model's tokenizer and chat template, with as many tokens as its embeddings have rows.
-// llama.cpp knows a tokenizer's way of splitting text only by name, so another way is refused.
-absl::Status AddVocabulary(const std::filesystem::path& model_dir, int64_t rows, Keys& keys);
+// Adds the model's name, its tokenizer with as many tokens as the embeddings have `rows`, and the
+// keys of generation.h. Refuses a tokenizer that llama.cpp would run wrongly.
+absl::Status AddVocabulary(const std::filesystem::path& model_dir, const std::string& name,
+                           int64_t rows, Keys& keys, std::vector<std::string>& warnings);
 
 }  // namespace beacon::gguf
 

@@ -1,13 +1,20 @@
+import functools
 import json
+import os
 import random
 import subprocess
+import sys
 
 import pytest
 import torch
 from PIL import Image
 from programs import BUILD
+from small_models import create, train_to_chat
 
 torch.set_grad_enabled(False)
+os.environ["GGML_NO_BACKTRACE"] = "1"  # If llama.cpp aborts, it would start a debugger.
+# llama.cpp's converter needs the gguf package of its own tree, which is newer than PyPI's.
+sys.path[:0] = [str(BUILD / "llama.cpp/source"), str(BUILD / "llama.cpp/source/gguf-py")]
 
 
 @pytest.fixture(scope="session")
@@ -17,6 +24,17 @@ def ids(tmp_path_factory):
     path = tmp_path_factory.mktemp("text") / "ids.jsonl"
     path.write_text(json.dumps({"input_ids": [rng.randrange(300) for _ in range(512)]}) + "\n")
     return path
+
+
+@pytest.fixture(scope="session")
+def small_model(tmp_path_factory):
+    """Gives the folder of one of small_models.FAMILIES, which tests must not change."""
+    return functools.cache(lambda family: create(tmp_path_factory.mktemp("source") / "m", family))
+
+
+@pytest.fixture(scope="session")
+def chat_model(tmp_path_factory):
+    return train_to_chat(tmp_path_factory.mktemp("chat") / "chat")
 
 
 @pytest.fixture(scope="session")

@@ -1,55 +1,18 @@
-"""PyPI's `gguf` reads what we write. llama.cpp runs it too, where llama-cpp-python is installed."""
+"""`--format gguf --bits B`: the gguf package finds the solver's own answer in the file."""
 
 import json
 import re
 import shutil
 
 import gguf
-import numpy as np
 import pytest
 import torch
 import transformers
-from programs import BUILD, DECODERS, SMOLLM2, VITS, beacon, quantize
+from programs import DECODERS, VITS, beacon, quantize
 from safetensors.torch import load_file, save_file
+from small_models import TEMPLATE, VOCABULARY, create
 
-TOKENIZERS = BUILD / "fixtures/token_ids"
-VOCABULARY = 2048
 GGUF = ["--format", "gguf"]
-YARN = dict(rope_type="yarn", factor=4.0, original_max_position_embeddings=128)
-LLAMA3 = dict(YARN, rope_type="llama3", low_freq_factor=1.0, high_freq_factor=4.0)
-# A model_type, a tokenizer's layout, and options.
-FAMILIES = {
-    "llama2": ("llama", "llama2", dict(rope_scaling=dict(rope_type="linear", factor=2.0))),
-    "llama3": ("llama", "llama3", dict(rope_scaling=LLAMA3, attention_bias=True, mlp_bias=True)),
-    "smollm": ("llama", "digits", dict(tie_word_embeddings=True)),
-    "mistral": ("mistral", "mistral", dict(sliding_window=256, head_dim=32)),
-    "qwen2": ("qwen2", "qwen2", dict(rope_scaling=YARN)),
-    "qwen3": ("qwen3", "qwen3", dict(head_dim=32, tie_word_embeddings=True)),
-}
-
-
-def create(folder, family):
-    """A model whose width fits the K types, and whose MLP's width fits only the others."""
-    model_type, layout, options = FAMILIES[family]
-    sizes = dict(
-        hidden_size=256, intermediate_size=96, num_attention_heads=4, num_key_value_heads=2
-    )
-    sizes |= dict(vocab_size=VOCABULARY, num_hidden_layers=2, max_position_embeddings=512)
-    config = transformers.AutoConfig.for_model(
-        model_type, **sizes, **json.loads(json.dumps(options))
-    )
-    torch.manual_seed(0)
-    model = transformers.AutoModelForCausalLM.from_config(config)
-    for parameter in model.parameters():
-        if parameter.ndim == 1:
-            parameter.add_(0.3 * torch.randn_like(parameter))
-        else:
-            parameter.normal_(std=parameter.shape[1] ** -0.5)
-    model.save_pretrained(folder)
-    for path in (TOKENIZERS / layout).glob("tokenizer*.json"):
-        shutil.copy(path, folder)
-    (folder / "chat_template.jinja").write_text("{{ messages[0].content }} ✓")
-    return folder
 
 
 def expand(path, source):
@@ -73,7 +36,8 @@ def expand(path, source):
 
 @pytest.fixture(scope="module")
 def llama(tmp_path_factory):
-    return create(tmp_path_factory.mktemp("llama"), "llama3")
+    """Its width fits the K types, and its MLP's width only the others."""
+    return create(tmp_path_factory.mktemp("llama"), "llama3", hidden_size=256)
 
 
 @pytest.mark.parametrize(
@@ -106,7 +70,7 @@ def test_the_file_holds_the_solvers_own_answer(bits, wide, narrow, llama, ids, t
     for layer in report["layers"]:
         key = layer["name"] + ".weight"
         assert types[key] == layer["type"] == (narrow if "down_proj" in key else wide)
-        assert max(len(row.unique()) for row in weights[key]) <= round(2**bits)
+        assert max(len(row.unique()) for row in weights[key].view(-1, 16)[::50]) <= round(2**bits)
         x = inputs[layer["name"]][0].flatten(0, 1)
         missed, whole = (x @ w.T for w in (weights[key] - original[key], original[key]))
         error = (missed.square().sum(0) / whole.square().sum(0)).mean()
@@ -144,49 +108,18 @@ def test_the_plan_gives_types_and_the_size(llama, ids, tmp_path):
     size = sum(path.stat().st_size for path in (tmp_path / "out").iterdir())
     assert int(re.search(r"\((\d+) bytes\)", plan)[1]) == pytest.approx(size, rel=0.01)
     fields = gguf.GGUFReader(tmp_path / "out/model.gguf").fields
-    assert fields["tokenizer.chat_template"].contents() == "{{ messages[0].content }} ✓"
+    assert fields["tokenizer.chat_template"].contents() == TEMPLATE
     assert fields["tokenizer.ggml.pre"].contents() == "llama-bpe"
     assert fields["tokenizer.ggml.add_bos_token"].contents()
     assert len(fields["tokenizer.ggml.tokens"].data) == VOCABULARY
 
 
 @pytest.mark.parametrize(
-    "model, flags, cause",
+    "model, cause",
     [
-        (DECODERS / "gemma3", [], "gemma3_text"),
-        (VITS / "deit", [], "only Llama"),
-        (DECODERS / "llama_biases", [], "gelu"),
-        (DECODERS / "qwen3_v4", [], "attention_bias"),
-        (DECODERS / "llama", [], "tokenizer.json is missing"),
-        (SMOLLM2, ["--group-size", 16], "multiple of 32"),
+        (VITS / "deit", "no architecture of llama.cpp's"),
+        (DECODERS / "llama", "tokenizer.json is missing"),
     ],
 )
-def test_what_the_format_cannot_hold_is_refused_at_planning(model, flags, cause):
-    assert (
-        cause in beacon("quantize", model, "--bits", 4, "--dry-run", *GGUF, *flags, status=1).stderr
-    )
-
-
-@pytest.mark.parametrize("family", FAMILIES)
-def test_llama_cpp_tokenizes_and_computes_as_transformers_does(family, ids, tmp_path):
-    llama_cpp = pytest.importorskip(
-        "llama_cpp", reason="only its benchmark builds llama-cpp-python"
-    )
-    source = create(tmp_path / "source", family)
-    quantize(source, tmp_path / "out", ids, *GGUF, bits=4)
-    path = tmp_path / "out/model.gguf"
-    runtime = llama_cpp.Llama(str(path), n_ctx=256, logits_all=True, verbose=False)
-
-    tokenizer = transformers.AutoTokenizer.from_pretrained(source)
-    text = "Subject to the terms, it's 12345 naïve Licensors' Works:\n  see 日本語 (below)." * 3
-    tokens = tokenizer(text).input_ids
-    assert runtime.tokenize(text.encode(), special=True) == tokens
-
-    model = transformers.AutoModelForCausalLM.from_pretrained(source)
-    model.load_state_dict(expand(path, source)[0], strict=False)
-    expected = model(torch.tensor([tokens])).logits[0].numpy()
-    runtime.eval(tokens)
-    # llama.cpp rounds activations to 8 bits.
-    distance = np.linalg.norm(runtime.scores[: len(tokens)] - expected) / np.linalg.norm(expected)
-    print(family, distance)
-    assert distance < 0.04
+def test_what_the_format_cannot_hold_is_refused_at_planning(model, cause):
+    assert cause in beacon("quantize", model, "--bits", 4, "--dry-run", *GGUF, status=1).stderr

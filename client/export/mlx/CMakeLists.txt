@@ -1,0 +1,1 @@
+beacon_library(mlx PCH torch DEPS beacon_export)

@@ -1,0 +1,1 @@
+beacon_library(stored PCH torch DEPS beacon_gguf beacon_mlx)
