@@ -133,18 +133,18 @@ ChannelResults SolveTypedTile(Tile& tile, int64_t count) {
   };
   at::Tensor errors = measure(solution);
   at::Tensor rtn_errors = errors;
-  if (const bool guarded = IsGuarded(p);
-      method.feeds_back && (guarded || p.options.compare_to_rtn)) {
+  const bool guarded = IsGuarded(p);
+  // Rounding to nearest gives a constant channel as exactly as the grid can.
+  at::Tensor use_rtn = tile.PartOf(p.is_constant, false);
+  if (method.feeds_back && (guarded || p.options.compare_to_rtn || use_rtn.any().item<bool>())) {
     const TypedSolution rtn = RoundToNearest(tile);
     rtn_errors = measure(rtn);
-    if (guarded) {
-      const at::Tensor keep = errors <= rtn_errors;
-      errors = at::where(keep, errors, rtn_errors);
-      for (const auto member :
-           {&TypedSolution::values, &TypedSolution::scales, &TypedSolution::offsets,
-            &TypedSolution::scale_quanta, &TypedSolution::offset_quanta}) {
-        at::where_out(solution.*member, keep, solution.*member, rtn.*member);
-      }
+    if (guarded) use_rtn = use_rtn | (errors <= rtn_errors).logical_not_();
+    errors = at::where(use_rtn, rtn_errors, errors);
+    for (const auto member :
+         {&TypedSolution::values, &TypedSolution::scales, &TypedSolution::offsets,
+          &TypedSolution::scale_quanta, &TypedSolution::offset_quanta}) {
+      at::where_out(solution.*member, use_rtn, rtn.*member, solution.*member);
     }
   }
   return WithErrors(p, Export(tile, solution, count), errors, rtn_errors);

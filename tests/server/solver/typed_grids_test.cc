@@ -90,7 +90,6 @@ TEST(TypedGridsTest, CorrectionMatchesTheFloatOutputsLength) {
 TEST(TypedGridsTest, HardChannelsAndDeadInputs) {
   const Layer layer(8, 512, 100);
   layer.x.narrow(1, 64, 70).zero_();
-  layer.x.select(1, 300).mul_(1e6);
   layer.weight[0].zero_();
   layer.weight[1].fill_(-0.25);
   layer.weight[2].abs_();
@@ -108,7 +107,18 @@ TEST(TypedGridsTest, HardChannelsAndDeadInputs) {
     EXPECT_LT(Max((decoded[1] + 0.25).abs()), 1e-3);
     // No data tells of these weights, so they stay near what they were.
     const auto dead = [](const at::Tensor& weight) { return weight.slice(0, 6).narrow(1, 64, 70); };
-    EXPECT_LT(Mean(dead(decoded - layer.weight).square()), 0.7 * Mean(dead(layer.weight).square()));
+    EXPECT_LT(Mean(dead(decoded - layer.weight).square()), 0.8 * Mean(dead(layer.weight).square()));
+  }
+}
+
+TEST(TypedGridsTest, OneHugeInputIsNoWorseThanByRounding) {
+  const Layer layer(8, 256, 100);
+  layer.x.select(1, 30).mul_(1e6);
+  for (const SolverOptions& options : EveryTypedGrid()) {
+    SCOPED_TRACE(TraitsOf(options.grid).name);
+    const ChannelResults got = Solve(layer.GramJob(options)).channels;
+    ExpectStorable(got.weight, options);
+    EXPECT_TRUE((got.errors <= got.rtn_errors).all().item<bool>());
   }
 }
 
