@@ -10,6 +10,7 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 BEACON = ROOT / "build" / "bin" / "beacon"
+LLAMA_CPP = ROOT / "build" / "llama.cpp"
 SMOLLM2 = ROOT / "build" / "models" / "smollm2"
 
 

@@ -13,9 +13,9 @@ import tempfile
 from dataclasses import dataclass
 from pathlib import Path
 
-from harness import BEACON, ROOT, print_header, print_row, run
+from harness import BEACON, LLAMA_CPP, ROOT, print_header, print_row, run
 
-LLAMA_CPP = ROOT / "build" / "llama.cpp"
+CONVERTER = Path(__file__).with_name("llama_cpp_convert.py")
 WINDOW = 512
 THREADS = len(os.sched_getaffinity(0))
 DEFAULT_RUNS = ["Q2_K,pure", "Q3_K,pure", "Q4_K,pure", "IQ4_XS,pure", "Q3_K_M", "Q4_K_M"]
@@ -65,8 +65,11 @@ class Bench:
     def float_file(self) -> Path:
         path = self.work / "float.gguf"
         if not path.exists():
-            converter = LLAMA_CPP / "source" / "convert_hf_to_gguf.py"
-            run(sys.executable, converter, self.model, "--outtype", "f32", "--outfile", path)
+            with tempfile.TemporaryDirectory() as scratch:
+                rounded = Path(scratch) / "rounded"
+                flags = ["--format", "gguf", "--bits", 8, "--method", "rtn", "--no-held-out-check"]
+                run(BEACON, "quantize", self.model, "-o", rounded, *flags)
+                run(sys.executable, CONVERTER, self.model, rounded / "model.gguf", path)
         return path
 
     def theirs(self, name: str) -> Path:
