@@ -21,7 +21,7 @@ namespace {
 constexpr size_t kStepBytes = size_t{128} << 10;
 // Text shrinks 3 to 10 times, and padded token ids 50 times.
 constexpr int64_t kMaxExpansion = 200;
-constexpr int64_t kFreeExpansionBytes = int64_t{128} << 20;
+constexpr int64_t kFreeExpansionBytes = int64_t{32} << 20;
 constexpr uint64_t kMaxXzMemory = uint64_t{256} << 20;
 
 struct Step {

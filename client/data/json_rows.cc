@@ -36,16 +36,6 @@ size_t ValueLength(std::string_view text) {
   return kNone;
 }
 
-// The one member that is a list of objects, as in {"version": 1, "data": [...]}; else null.
-const Record* WrappedRows(const Record& record) {
-  const Record* rows = nullptr;
-  for (const Record& value : record) {
-    if (!value.is_array() || value.empty() || !value.front().is_object()) continue;
-    if (std::exchange(rows, &value) != nullptr) return nullptr;
-  }
-  return rows == nullptr || IsMessage(rows->front()) ? nullptr : rows;
-}
-
 class JsonReader {
  public:
   JsonReader(Input& input, size_t file, RecordReader& reader)
@@ -164,6 +154,15 @@ class JsonReader {
 };
 
 }  // namespace
+
+const Record* WrappedRows(const Record& record) {
+  const Record* rows = nullptr;
+  for (const Record& value : record) {
+    if (!value.is_array() || value.empty() || !value.front().is_object()) continue;
+    if (std::exchange(rows, &value) != nullptr) return nullptr;
+  }
+  return rows == nullptr || IsMessage(rows->front()) ? nullptr : rows;
+}
 
 bool LooksLikeJson(std::string_view head, bool strictly) {
   head = Trimmed(head);

@@ -14,6 +14,9 @@ namespace beacon::data {
 // Whether text that starts so is meant as JSON rows. With `strictly`, the first must also be valid.
 bool LooksLikeJson(std::string_view head, bool strictly);
 
+// The one member that is a list of objects, as in {"version": 1, "data": [...]}; else null.
+const Record* WrappedRows(const Record& record);
+
 // Reads JSON Lines, an array, objects one after another, or one object around the list of rows.
 // All but the last are held a row at a time.
 absl::Status ReadJsonRows(Input& input, size_t file, RecordReader& reader);

@@ -32,15 +32,29 @@ bool IsTable(std::string_view head) {
   return format == "Parquet" || format == "Arrow";
 }
 
+// 0 for a pipe.
+int64_t SizeOf(const fs::path& path) {
+  std::error_code error;
+  const uintmax_t size = fs::file_size(path, error);
+  return error ? 0 : static_cast<int64_t>(size);
+}
+
 class Reader {
  public:
   Reader(const SourceOptions& options, Source& source)
       : options_(options),
         source_(source),
         shortlist_(options.budget_bytes),
-        records_(options.records, shortlist_) {}
+        records_(options.records, shortlist_) {
+    for (const fs::path& path : source.files)
+      largest_bytes_ = std::max(largest_bytes_, SizeOf(path));
+  }
 
   absl::Status ReadFile(size_t file) {
+    if (IsSettings(file)) {
+      Warn(source_.files[file], "it holds no text under a usual name, and is skipped");
+      return absl::OkStatus();
+    }
     const fs::path& path = source_.files[file];
     ASSIGN_OR_RETURN(Input stored, Input::Open(path, options_.stop));
     ASSIGN_OR_RETURN(const std::string_view magic, stored.Peek(64));
@@ -69,6 +83,17 @@ class Reader {
   }
 
  private:
+  // One small JSON object with nothing for us in it, beside a much larger file that has the rows.
+  bool IsSettings(size_t file) const {
+    constexpr int64_t kMostBytes = int64_t{1} << 20;
+    const fs::path& path = source_.files[file];
+    if (path.extension() != ".json" || options_.records.revision == 1) return false;
+    if (4 * SizeOf(path) >= largest_bytes_) return false;
+    const absl::StatusOr<Record> record = ParseRecord(ReadBytes(path, kMostBytes).value_or(""));
+    return record.ok() && record->is_object() && !records_.CheckNames(NamesOf(*record)).ok() &&
+           WrappedRows(*record) == nullptr;
+  }
+
   absl::Status ReadText(Input& text, size_t file) {
     const fs::path& path = source_.files[file];
     const std::string suffix = ContentSuffix(path);
@@ -160,6 +185,7 @@ class Reader {
   Source& source_;
   Shortlist shortlist_;
   RecordReader records_;
+  int64_t largest_bytes_ = 0;  // Of the files.
   int64_t pieces_ = 0;
   int64_t prose_bytes_ = 0;
 };

@@ -107,7 +107,8 @@ TEST_F(SourceTest, LongProseIsWholeOrInWholeLetters) {
 
 TEST_F(SourceTest, WhatExpandsWithoutEndOrIsDamagedIsRefused) {
   for (const char* name : {"endless.gz", "endless.zst", "endless.parquet"}) {
-    EXPECT_THAT(TextsAt(Fixture("text_sources") / name), ElementsAre(HasSubstr("expands to more")));
+    EXPECT_THAT(TextsAt(Fixture("text_sources") / name, {.budget_bytes = 1 << 20}),
+                ElementsAre(HasSubstr("expands to more")));
   }
   for (const char* name : {"two-members.jsonl.gz", "two-frames.jsonl.zst", "two-streams.jsonl.xz",
                            "snappy.parquet", "file.feather", "stream.arrow"}) {
