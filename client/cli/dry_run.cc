@@ -2,13 +2,18 @@
 
 #include <ATen/ops/ones.h>
 #include <absl/strings/str_format.h>
+#include <absl/strings/str_replace.h>
 #include <absl/time/clock.h>
 
 #include <algorithm>
+#include <map>
 #include <string>
+#include <vector>
 
 #include "client/cli/console.h"
 #include "client/pipeline/estimate.h"
+#include "client/pipeline/held_out.h"
+#include "client/pipeline/run_data.h"
 #include "client/pipeline/statistics.h"
 #include "common/runtime.h"
 #include "server/solver/solver.h"
@@ -71,16 +76,28 @@ void PrintLayers(const Plan& plan) {
     notes.emplace_back(
         "these settings treat all layers alike; the run measures them, and chooses anew");
   }
+  notes.insert(notes.end(), plan.source.notes().begin(), plan.source.notes().end());
+  // A block's routed experts share a line for each of their layers, as there may be hundreds.
+  std::vector<std::string> lines;
+  std::map<std::string, int64_t> repeats;
   for (const PackedLayer& layer : plan.layout.packed) {
     const auto& [linear, options] = layer;
     const Storage storage = plan.format->StorageOf(layer);
-    absl::PrintF(kRow, Printable(linear.name), absl::StrCat(linear.channels, "x", linear.inputs),
-                 BitsName(options.levels),
-                 options.group_size > 0 ? absl::StrCat(options.group_size) : "-", storage.type,
-                 absl::StrFormat("%.2f", 8.0 * storage.bytes / (linear.channels * linear.inputs)));
+    const std::string name = absl::StrReplaceAll(
+        linear.name, {{absl::StrCat("experts.", linear.expert, "."), "experts.*."}});
+    const std::string line = absl::StrFormat(
+        kRow, Printable(name), absl::StrCat(linear.channels, "x", linear.inputs),
+        BitsName(options.levels), options.group_size > 0 ? absl::StrCat(options.group_size) : "-",
+        storage.type,
+        absl::StrFormat("%.2f", 8.0 * storage.bytes / (linear.channels * linear.inputs)));
+    if (++repeats[line] == 1) lines.push_back(line);
     if (storage.warning.empty()) continue;
     const std::string note = "some layers are " + storage.warning;
     if (std::ranges::count(notes, note) == 0) notes.push_back(note);
+  }
+  for (const std::string& line : lines) {
+    absl::PrintF("%s%s\n", line.substr(0, line.size() - 1),
+                 repeats[line] > 1 ? absl::StrCat("  (", repeats[line], " experts)") : "");
   }
   for (const std::string& name : plan.layout.float_layers) {
     absl::PrintF(kRow, Printable(name), "-", "-", "-",
@@ -91,9 +108,23 @@ void PrintLayers(const Plan& plan) {
 
 }  // namespace
 
-void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
+void PrintDryRun(const Plan& plan, const RunOptions& options, bool embedded) {
   PrintLayers(plan);
-  const Estimate cost = EstimateRun(plan, memory_budget_bytes);
+  const bool calibrates = Calibrates(plan, options);
+  Plan run = plan;
+  if (!calibrates) run.recipe.samples = 0;
+  Estimate cost = EstimateRun(run, options.memory_budget_bytes);
+  SamplingCost sampling;
+  if (const int64_t windows = WindowsToSample(plan, options); windows > 0) {
+    sampling = EstimateSampling(plan.model, SampleOptionsOf(plan, options, windows));
+  }
+  cost.client_bytes = std::max(cost.client_bytes, sampling.memory_bytes);
+  cost.disk_bytes = std::max(cost.disk_bytes, sampling.disk_bytes);
+  cost.client_flops += sampling.flops;
+  if (calibrates && options.held_out_check) {
+    cost.client_flops += SizeHeldOut(plan, plan.recipe.samples, plan.TokensPerSample()).flops;
+  }
+  const double speed = MatrixProductFlopsPerSecond();
   const ServerMemory server = EstimateServer(plan);
   const auto row = [](const char* label, const std::string& text) {
     absl::PrintF("%-16s%s\n", label, text);
@@ -102,8 +133,18 @@ void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
   row("Model:", absl::StrCat(plan.model.family, ", ", FormatBytes(cost.weights_bytes_before)));
   row("Method:", absl::StrCat(MethodName(plan.recipe.solver.method), " on ",
                               plan.layout.packed.size(), " layers"));
-  row("Calibration:",
-      absl::StrCat(plan.recipe.samples, " samples of ", plan.TokensPerSample(), " tokens"));
+  row("Calibration:", calibrates ? absl::StrCat(plan.recipe.samples, " samples of ",
+                                                plan.TokensPerSample(), " tokens")
+                                 : "none");
+  if (sampling.tokens > 0) {
+    row("Sampling:",
+        absl::StrCat(sampling.tokens, " tokens of the model's own text, in about ",
+                     FormatSeconds(sampling.flops / speed), "; --calibration saves that"));
+  }
+  if (sampling.reread_bytes > 0) {
+    row("", absl::StrCat("It rereads ", FormatBytes(sampling.reread_bytes),
+                         " of weights at each step; a larger --memory-budget would hold them"));
+  }
   row("Bits a weight:", absl::StrFormat("%.3f in the quantized layers", cost.bits_per_weight));
   row("Output size:",
       absl::StrCat(FormatBytes(cost.output_bytes), " (", cost.output_bytes, " bytes)"));
@@ -118,8 +159,7 @@ void PrintDryRun(const Plan& plan, int64_t memory_budget_bytes, bool embedded) {
   row("Disk:", FormatBytes(cost.disk_bytes) + " beside the output, at the peak");
   const double flops = cost.client_flops + cost.server_flops + cost.tuning_flops;
   row("Time:", absl::StrFormat("about %s on this machine's CPU, %.0f%% of it in the server",
-                               FormatSeconds(flops / MatrixProductFlopsPerSecond()),
-                               100 * cost.server_flops / flops));
+                               FormatSeconds(flops / speed), 100 * cost.server_flops / flops));
 }
 
 }  // namespace beacon

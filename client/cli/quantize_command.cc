@@ -36,8 +36,14 @@ void PrintSummary(const Report& report, const std::filesystem::path& output) {
   absl::PrintF("  Size:    %s -> %s (%.2f bits per weight; %.2f in the quantized layers)\n",
                FormatBytes(report.bytes_before), FormatBytes(report.bytes_after),
                report.file_bits_per_weight, report.bits_per_weight);
-  absl::PrintF("  Error:   %.3g%% of a layer's output on average (round-to-nearest: %.3g%%)\n",
-               error, rtn_error);
+  if (report.samples > 0) {
+    absl::PrintF("  Error:   %.3g%% of a layer's output on average (round-to-nearest: %.3g%%)\n",
+                 error, rtn_error);
+  }
+  if (const HeldOutReport& check = report.held_out; check.samples > 0) {
+    absl::PrintF("  KL:      %.3g from the float model, on %d unseen tokens of %s\n", check.kl,
+                 check.tokens, check.source);
+  }
   if (report.tuning.kept) {
     absl::PrintF("  Tuning:  held-out KL %.3g -> %.3g\n", report.tuning.kl_before,
                  report.tuning.kl_after);
@@ -53,7 +59,7 @@ absl::Status Quantize(Flags& flags, const std::stop_token& stop) {
   ASSIGN_OR_RETURN(const Plan plan, MakePlan(flags.model, flags.recipe));
   RunOptions& run = flags.run;
   if (flags.dry_run) {
-    PrintDryRun(plan, run.memory_budget_bytes, flags.service.remote.targets.empty());
+    PrintDryRun(plan, run, flags.service.remote.targets.empty());
     return absl::OkStatus();
   }
   ASSIGN_OR_RETURN(run.device, ParseOneDevice(flags.device));
@@ -88,36 +94,42 @@ Command DefineQuantize(CLI::App& app) {
       ->type_name("");
   const CLI::Option* output =
       app.add_option("-o,--output", run.output, "The folder to make")->type_name("DIR");
-  const CLI::Option* calibration =
-      app.add_option("--calibration", run.calibration,
-                     "Text, JSON Lines, or a folder of them or of images")
-          ->type_name("PATH");
+  app.add_option("--calibration", run.more_calibration,
+                 "Text, JSON, CSV, Parquet or Arrow, or a folder of them or of images. May be "
+                 "repeated. Default: a language model writes its own text")
+      ->type_name("PATH")
+      ->allow_extra_args(false)
+      ->check([](const std::string& text) { return text.empty() ? "it is empty" : ""; });
+  app.add_option("--text-column", run.text_column, "The key or column that holds the text")
+      ->type_name("NAME")
+      ->needs("--calibration");
   const std::vector<const CLI::Option*> sizes = AddSizeFlags(app, recipe);
   AddCount(app, "--samples", recipe.samples, 1, kMaxSamples, "Windows or images (default 128)");
   AddCount(app, "--sequence-length", recipe.sequence_length, 1, 1 << 30,
            "Tokens in a window (default 2048, or the model's limit)");
+  app.add_flag_callback(
+      "--no-held-out-check", [&run] { run.held_out_check = false; },
+      "Do not end by measuring the KL on unseen samples");
   app.add_flag("--dry-run", flags->dry_run, "Print the plan and its cost, and stop");
   app.add_flag("--overwrite", run.overwrite, "Replace a model at the output");
   app.add_flag("--restart", run.restart, "Discard an unfinished run instead of resuming it");
   AddParsed(app, "--memory-budget", run.memory_budget_bytes, ParseBytes,
-            "Activations beyond this go to disk (default 2GiB)")
+            "For activations, and for weights while sampling; the rest stay on disk (default 2GiB)")
       ->type_name("SIZE");
   AddDeviceFlag(app, flags->device);
   app.add_option("--metrics-listen", flags->metrics_listen, "Serve progress to Prometheus")
       ->type_name("HOST:PORT");
   AddPlanFlags(app, recipe);
   flags->service.AddFlags(app);
-  app.final_callback([flags, output, calibration, sizes] {
+  app.final_callback([flags, output, sizes] {
     if (std::ranges::all_of(sizes, &CLI::Option::empty)) {
       throw CLI::RequiredError("One of --bits, --type and --target-size");
     }
-    for (const CLI::Option* flag : {output, calibration}) {
-      if (flag->empty() && !flags->dry_run) throw CLI::RequiredError(flag->get_name());
-    }
+    if (output->empty() && !flags->dry_run) throw CLI::RequiredError(output->get_name());
   });
   app.footer(
       "Examples:\n"
-      "  beacon quantize llama -o llama-4bit --bits 4 --calibration text.txt\n"
+      "  beacon quantize llama -o llama-4bit --bits 4\n"
       "  beacon quantize llama -o llama-3bit --bits 3 --calibration chats.jsonl \\\n"
       "      --group-size 64 --layer-bits down_proj=4 --server quantizer:50051\n"
       "  beacon quantize deit -o deit-2bit --bits 2 --calibration images --tune-epochs 2\n"

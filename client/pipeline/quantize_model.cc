@@ -13,7 +13,9 @@
 #include "client/export/staging.h"
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/estimate.h"
+#include "client/pipeline/held_out.h"
 #include "client/pipeline/journal.h"
+#include "client/pipeline/run_data.h"
 #include "client/pipeline/sensitivity.h"
 #include "client/tune/tune.h"
 #include "common/method.h"
@@ -49,6 +51,7 @@ class Run {
   absl::Status MeetTarget(Journal& journal);
   absl::Status QuantizeBlocks(Journal& journal);
   absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
+  absl::Status Check(const Checkpoint& quantized);
   absl::Status Write(const QuantizedModel& quantized);
 
   double Seconds() const { return earlier_seconds_ + absl::ToDoubleSeconds(absl::Now() - start_); }
@@ -72,32 +75,28 @@ class Run {
   Estimate estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
   const absl::Time start_ = absl::Now();
   double earlier_seconds_ = 0;
-  std::unique_ptr<Samples> samples_;
-  std::unique_ptr<Samples> tune_samples_;
+  RunData data_;
   Report report_;
 };
 
 absl::Status Run::LoadData() {
-  const Recipe& recipe = plan_.recipe;
-  const auto load = [&](int64_t count) {
-    return LoadSamples(plan_.model, plan_.source.folder(), options_.calibration, count,
-                       recipe.sequence_length);
-  };
-  ASSIGN_OR_RETURN(samples_, load(recipe.samples));
-  if (recipe.tune_epochs > 0) {
-    ASSIGN_OR_RETURN(tune_samples_, load(recipe.tune_samples));
-    if (tune_samples_->size() < kMinTuneSamples) {
-      return Invalid("tuning needs at least ", kMinTuneSamples, " samples, and has ",
-                     tune_samples_->size(), "; give more data, or leave out --tune-epochs");
-    }
+  if (options_.restart) RemoveKeptData(staging_.work());
+  if (WindowsToSample(plan_, options_) > 0 && !HasSampledText(staging_.work())) {
+    RETURN_IF_ERROR(CheckDisk());
   }
+  ASSIGN_OR_RETURN(data_, LoadRunData(plan_, options_, staging_.work()));
+  const Samples& samples = *data_.calibration;
   const bool is_text = plan_.model.modality == Modality::kText;
-  const int64_t tokens = is_text ? samples_->tokens() : plan_.model.max_tokens;
-  report_.samples = samples_->size();
-  report_.tokens = samples_->size() * tokens;
-  Say(absl::StrCat("calibrating on ", samples_->size(), " of ", samples_->available(),
+  const int64_t tokens = is_text ? samples.tokens() : plan_.model.max_tokens;
+  report_.samples = samples.size();
+  report_.tokens = samples.size() * tokens;
+  report_.sources = data_.sources;
+  report_.sampling_seconds = data_.sampling_seconds;
+  for (const std::string& source : data_.sources) Say(source);
+  for (const std::string& warning : data_.warnings) Warn(warning);
+  if (samples.size() == 0) return absl::OkStatus();
+  Say(absl::StrCat("calibrating on ", samples.size(), " of ", samples.available(),
                    is_text ? " windows" : " images", " of ", tokens, " tokens"));
-  for (const std::string& warning : samples_->warnings()) Warn(warning);
 
   const Linear widest = std::ranges::max(plan_.layout.packed, {}, [](const PackedLayer& layer) {
                           return layer.linear.inputs;
@@ -120,7 +119,7 @@ absl::Status Run::CheckDisk() const {
 
 absl::Status Run::MeetTarget(Journal& journal) {
   if (plan_.recipe.target_size == 0) return absl::OkStatus();
-  if (samples_->size() == 0) {
+  if (data_.calibration->size() == 0) {
     Warn("with no data to measure the layers on, --target-size treats them all alike");
     return absl::OkStatus();
   }
@@ -129,7 +128,7 @@ absl::Status Run::MeetTarget(Journal& journal) {
       Show({"measuring", "", static_cast<double>(done) / total});
     };
     ASSIGN_OR_RETURN(const auto sensitivities,
-                     MeasureSensitivities(plan_, *samples_,
+                     MeasureSensitivities(plan_, *data_.calibration,
                                           {options_.device, options_.memory_budget_bytes,
                                            staging_.work() / "spill", progress, options_.stop}));
     ASSIGN_OR_RETURN(Choices choices, MakeChoices(plan_, sensitivities, client_, options_.stop));
@@ -160,7 +159,7 @@ absl::Status Run::QuantizeBlocks(Journal& journal) {
   };
 
   const c10::NoGradGuard no_gradients;
-  Calibration calibration(plan_, *samples_, client_,
+  Calibration calibration(plan_, *data_.calibration, client_,
                           {options_.device, options_.memory_budget_bytes, staging_.work() / "spill",
                            progress, options_.stop});
   if (journal.blocks() == 0) {
@@ -193,11 +192,26 @@ absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
                                 },
                             .stop_token = options_.stop};
   ASSIGN_OR_RETURN(TuneResult result,
-                   Tune(plan_.model, plan_.source, quantized, *tune_samples_, options));
+                   Tune(plan_.model, plan_.source, quantized, *data_.tuning, options));
   report_.tuning = {result.trained_samples, result.held_out_samples, result.kl_before,
                     result.kl_after,        !result.tensors.empty(), Seconds() - start};
   if (!report_.tuning.kept) Warn("tuning did not lower the held-out KL, so it was left out");
   return std::move(result.tensors);
+}
+
+// The model is worth having even if it cannot be scored.
+absl::Status Run::Check(const Checkpoint& quantized) {
+  if (data_.held_out == nullptr) return absl::OkStatus();
+  const auto progress = [&](int64_t done, int64_t total) {
+    Show({"checking", "", static_cast<double>(done) / total, layers_});
+  };
+  const absl::StatusOr<HeldOutReport> check =
+      CheckHeldOut(plan_, quantized, *data_.held_out, data_.held_out_source,
+                   {.device = options_.device, .progress = progress, .stop_token = options_.stop});
+  if (absl::IsCancelled(check.status())) return check.status();
+  if (!check.ok()) Warn(absl::StrCat("the held-out check failed: ", check.status().message()));
+  report_.held_out = check.value_or(HeldOutReport());
+  return absl::OkStatus();
 }
 
 absl::Status Run::Write(const QuantizedModel& quantized) {
@@ -229,10 +243,12 @@ absl::StatusOr<Report> Run::Execute() {
   absl::Status replaceable = staging_.CheckReplaceable(options_.overwrite);
   if (!staging_.inherited()) RETURN_IF_ERROR(replaceable);
   for (const std::string& warning : plan_.format->Warnings()) Warn(warning);
+  for (const std::string& note : plan_.source.notes()) Say(note);
   for (const std::string& note : plan_.notes) Warn(note);
   RETURN_IF_ERROR(LoadData());
-  ASSIGN_OR_RETURN(const Json fingerprint,
-                   Fingerprint(plan_, {samples_.get(), tune_samples_.get()}, options_.stop));
+  ASSIGN_OR_RETURN(
+      const Json fingerprint,
+      Fingerprint(plan_, {data_.calibration.get(), data_.tuning.get()}, options_.stop));
   report_.fingerprint = Digest(fingerprint);
   if (!replaceable.ok()) {
     // This very run may have been killed between publishing its output and clearing up.
@@ -243,10 +259,13 @@ absl::StatusOr<Report> Run::Execute() {
   }
 
   ASSIGN_OR_RETURN(Journal journal, Journal::Open(staging_.work(), fingerprint, options_.restart));
-  earlier_seconds_ = journal.seconds();
+  earlier_seconds_ = std::max(journal.seconds(), data_.earlier_sampling_seconds);
   // With no layer done there is nothing worth guarding against the next, corrected command.
   const absl::Cleanup on_leaving = [&] {
-    if (journal.layers().empty()) {
+    if (journal.layers().empty() && HasSampledText(staging_.work())) {
+      RemoveAllButKeptData(staging_.work());
+      Say("the sampled text is saved in " + staging_.work().parent_path().string());
+    } else if (journal.layers().empty()) {
       staging_.Remove();
     } else if (fs::exists(staging_.work())) {
       Say(absl::StrCat(journal.layers().size(), " of ", layers_, " layers are saved in ",
@@ -265,6 +284,7 @@ absl::StatusOr<Report> Run::Execute() {
                           : CompressedTensorsConfig(plan_.source.config(), plan_.layout);
   ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
   ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
+  RETURN_IF_ERROR(Check(quantized.WithValues(tuned)));
   RETURN_IF_ERROR(Write({quantized, tuned, options_.stop}));
   return report_;
 }
@@ -285,7 +305,7 @@ absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
                                      const RunOptions& options) {
   return CatchExceptions([&]() -> absl::StatusOr<Report> {
     ASSIGN_OR_RETURN(const auto staging,
-                     Staging::Open(options.output, plan.source.folder(), {options.calibration}));
+                     Staging::Open(options.output, plan.source.folder(), SourcesOf(options)));
     const absl::Cleanup remove_if_unused = [&] {
       std::error_code gone;
       if (fs::is_empty(staging->work(), gone)) staging->Remove();

@@ -61,7 +61,8 @@ def test_a_dry_run_needs_no_data_and_writes_nothing(tmp_path):
         (["--bits", "3", "--layer-bits", "mlp"], "PATTERN=BITS"),
         (["--bits", "3", "--memory-budget", "lots"], "--memory-budget"),
         (["--bits", "3", "--token-file", "t"], "--server"),
-        (["--bits", "3", "-o", "out"], "--calibration"),
+        (["--bits", "3", "-o", "out", "--calibration", ""], "--calibration"),
+        (["--bits", "3", "-o", "out", "--text-column", "body"], "--calibration"),
     ],
 )
 def test_a_wrong_flag_is_named(flags, cause):

@@ -1,0 +1,1 @@
+beacon_test(sample DEPS beacon_sample NEEDS fixture_decoders fixture_token_ids)
