@@ -1,5 +1,6 @@
 #include <ATen/TensorOperators.h>
 #include <absl/strings/str_cat.h>
+#include <absl/strings/str_format.h>
 
 #include <map>
 #include <utility>
@@ -9,6 +10,7 @@
 #include "client/export/compressed_config.h"
 #include "client/export/format.h"
 #include "client/export/model_folder.h"
+#include "client/models/decoder.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -40,13 +42,53 @@ absl::StatusOr<TensorMap> Pack(const PackedLayer& layer, const QuantizedWeight& 
                     layer.options.scale_type);
 }
 
+// Names the tensors that the language model does not read, with their share of the source.
+void NameCopiedTensors(const Checkpoint& source, const Model& model,
+                       std::vector<std::string>& warnings) {
+  std::map<std::string, TensorInfo> others = source.tensors();
+  const auto bytes = [&others] {
+    double sum = 0;
+    for (const auto& [name, info] : others) sum += info.bytes;
+    return sum;
+  };
+  const double all = bytes();
+  for (const Block& block : model.blocks) {
+    for (const auto& [name, shape] : block.tensors) others.erase(name);
+  }
+  if (others.empty()) return;
+  warnings.push_back(
+      absl::StrFormat("%s copied as they are: %s%s, %.1f%% of the model's bytes",
+                      model.decoder->wrapper.empty()
+                          ? "tensors that the model does not read are"
+                          : "the vision tower and other tensors outside the language model are",
+                      Quote(others.begin()->first),
+                      others.size() > 1 ? absl::StrCat(" and ", others.size() - 1, " more") : "",
+                      100 * bytes() / all));
+}
+
+std::vector<std::string> WarningsFor(const Checkpoint& source, const Model& model) {
+  std::vector<std::string> warnings;
+  NameOtherWeightFiles(source, warnings);
+  if (!model.decoder) return warnings;
+  NameCopiedTensors(source, model, warnings);
+  if (model.decoder->model_type == "gemma4_text" && model.decoder->blocks.front().experts) {
+    warnings.emplace_back(
+        "transformers does not load Gemma 4's experts packed; for it, run beacon "
+        "dequantize on the output first");
+  }
+  return warnings;
+}
+
 class CompressedTensors : public Format {
  public:
-  explicit CompressedTensors(Checkpoint source) : source_(std::move(source)) {}
+  CompressedTensors(Checkpoint source, std::vector<std::string> warnings)
+      : source_(std::move(source)), warnings_(std::move(warnings)) {}
+
+  std::vector<std::string> Warnings() const override { return warnings_; }
 
   absl::Status Restrict(const Linear& layer, SolverOptions& options) const override {
     options.scale_type = source_.tensors().at(layer.WeightName()).dtype;
-    // transformers and vLLM read no zero points for experts.
+    // transformers reads no zero points for experts.
     if (IsRoutedExpert(layer.name)) options.centred_zero_point = true;
     return absl::OkStatus();
   }
@@ -103,13 +145,14 @@ class CompressedTensors : public Format {
 
  private:
   const Checkpoint source_;
+  const std::vector<std::string> warnings_;
 };
 
 }  // namespace
 
 absl::StatusOr<std::unique_ptr<Format>> OpenCompressedTensors(const Checkpoint& source,
-                                                              const Model& /*model*/) {
-  return std::make_unique<CompressedTensors>(source);
+                                                              const Model& model) {
+  return std::make_unique<CompressedTensors>(source, WarningsFor(source, model));
 }
 
 }  // namespace beacon

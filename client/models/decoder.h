@@ -91,6 +91,8 @@ struct Recurrence {
   std::string step_bias = "linear_attn.dt_bias";
   Norm norm{.kind = Norm::Kind::kRms, .name = "linear_attn.norm"};  // On each value head.
   Linear output{.name = "linear_attn.out_proj", .role = Role::kRecurrenceOutput};
+  // `output` reads the value heads as [repeat, key head], which is llama.cpp's order for Qwen3.5.
+  bool tiled_output = false;
 };
 
 // down(nonlinearity(gate(x)) * up(x))

@@ -50,7 +50,8 @@ Recurrence ReadRecurrence(const Config& config, bool fused) {
                   .key_size = config.Integer("linear_key_head_dim", 128, 1, kMaxHeadSize),
                   .value_size = config.Integer("linear_value_head_dim", 128, 1, kMaxHeadSize),
                   .kernel_size = config.Integer("linear_conv_kernel_dim", 4, 1, kMaxDepth),
-                  .fused = fused};
+                  .fused = fused,
+                  .tiled_output = config.Flag("beacon_tiled_output", false)};
   if (part.value_heads % part.key_heads != 0) {
     config.Refuse("linear_num_key_heads", "it must divide linear_num_value_heads");
   }

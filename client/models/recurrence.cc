@@ -121,8 +121,10 @@ at::Tensor Mix(const Recurrence& part, const Weights& weights, const Projections
                           by_head(x.strength.to(at::kFloat).sigmoid()),
                           by_head(-weights.at(part.log_rate).to(at::kFloat).exp() * step)};
   const at::Tensor read = RunDeltaRule(sequence, state != nullptr ? &state->tensors[0] : nullptr);
-  return part.norm(weights, read.transpose(1, 2)).flatten(2).to(x.gate.scalar_type()) *
-         at::silu(x.gate);
+  at::Tensor gated = part.norm(weights, read.transpose(1, 2)).flatten(2).to(x.gate.scalar_type()) *
+                     at::silu(x.gate);
+  if (!part.tiled_output) return gated;
+  return gated.unflatten(2, {part.key_heads, -1, part.value_size}).transpose(2, 3).flatten(2);
 }
 
 }  // namespace

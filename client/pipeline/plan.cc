@@ -96,6 +96,8 @@ absl::Status DropTiedCopy(Plan& plan) {
 
 absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
   if (original.IsQuantized()) {
+    // The float model would be no way out if its family is refused too.
+    RETURN_IF_ERROR(About(original.folder().string(), DescribeConfig(original).status()));
     return Invalid(original.folder().string(), " is already quantized; start from the float model");
   }
   ASSIGN_OR_RETURN(Model model, DescribeModel(original));

@@ -77,7 +77,7 @@ def test_transformers_runs_gemma4s_experts_once_they_are_expanded(ids, tmp_path)
 
 def test_a_wrapper_keeps_its_tower_and_still_takes_images(ids, tmp_path):
     source, output = DECODERS / "gemma3_wrapper", tmp_path / "packed"
-    quantize(source, output, ids, bits=8)
+    assert "the vision tower" in quantize(source, output, ids, bits=8).stderr
     before, after = (load_file(folder / "model.safetensors") for folder in (source, output))
     tower = [name for name in before if "language_model" not in name]
     assert tower and all(before[name].equal(after[name]) for name in tower)
