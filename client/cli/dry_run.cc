@@ -43,9 +43,12 @@ struct ServerMemory {
 
 // For the largest job, on as many CPU workers as this machine has.
 ServerMemory EstimateServer(const Plan& plan) {
+  const int cpus = AvailableCpus();
   ServerMemory peak;
   for (size_t b = 0; b < plan.blocks.size(); ++b) {
-    for (size_t s = 0; s < plan.blocks[b].size(); ++s) {
+    // The first routed expert stands for all.
+    const size_t steps = std::min(plan.blocks[b].size(), CommonSteps(plan.model.blocks[b]) + 2);
+    for (size_t s = 0; s < steps; ++s) {
       if (!plan.blocks[b][s]) continue;
       const Step& step = plan.model.blocks[b].steps[s];
       const JobShape shape{.channels = ChannelsOf(step),
@@ -54,8 +57,7 @@ ServerMemory EstimateServer(const Plan& plan) {
                            .has_float_inputs = plan.NeedsFloatStream(),
                            .options = *plan.blocks[b][s]};
       const MemoryEstimate memory = EstimateMemory(shape);
-      const int64_t in_tiles =
-          std::min(shape.channels, AvailableCpus() * TileChannels(shape, c10::kCPU));
+      const int64_t in_tiles = std::min(shape.channels, cpus * TileChannels(shape, c10::kCPU));
       const int64_t tiles = in_tiles * memory.per_channel;
       const bool square_cross =
           shape.has_float_inputs &&

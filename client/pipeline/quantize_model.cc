@@ -9,6 +9,7 @@
 #include <limits>
 #include <utility>
 
+#include "client/checkpoint/codes.h"
 #include "client/export/files.h"
 #include "client/export/staging.h"
 #include "client/pipeline/calibration.h"
@@ -284,7 +285,7 @@ absl::StatusOr<Report> Run::Execute() {
                           : CompressedTensorsConfig(plan_.source.config(), plan_.layout);
   ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
   ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
-  RETURN_IF_ERROR(Check(quantized.WithValues(tuned)));
+  RETURN_IF_ERROR(Check(ExpandCodes(quantized.WithValues(tuned), plan_.source)));
   RETURN_IF_ERROR(Write({quantized, tuned, options_.stop}));
   return report_;
 }
@@ -304,8 +305,14 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model, const f
 absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
                                      const RunOptions& options) {
   return CatchExceptions([&]() -> absl::StatusOr<Report> {
+    // A pipe has no place that the output could overlap.
+    std::vector<fs::path> inputs = SourcesOf(options);
+    std::erase_if(inputs, [](const fs::path& path) {
+      std::error_code nowhere;
+      return fs::canonical(path, nowhere).empty();
+    });
     ASSIGN_OR_RETURN(const auto staging,
-                     Staging::Open(options.output, plan.source.folder(), SourcesOf(options)));
+                     Staging::Open(options.output, plan.source.folder(), inputs));
     const absl::Cleanup remove_if_unused = [&] {
       std::error_code gone;
       if (fs::is_empty(staging->work(), gone)) staging->Remove();

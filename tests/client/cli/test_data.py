@@ -12,6 +12,7 @@ import pytest
 import torch
 import transformers
 from programs import BUILD, SMOLLM2, VITS, beacon, command, evaluate, model_bytes
+from safetensors import safe_open
 
 PROSE = BUILD.parent / "LICENSE"
 SMALL = ["--bits", 3, "--samples", 4, "--sequence-length", 32, "--threads", 1]
@@ -43,7 +44,7 @@ def report(folder):
 
 def test_with_no_data_the_model_writes_its_own_whatever_the_budget(model, tmp_path):
     result = beacon("quantize", model, "-o", tmp_path / "a", *SMALL)
-    assert "sampling" in result.stderr and "warning: no conv" not in result.stderr
+    assert "writes its own text" in result.stderr and "conversations" not in result.stderr
     assert re.search(r"KL: +[\d.]+ .* the model's own text", result.stdout)
     written = report(tmp_path / "a")
     assert written["tokens"] == 128 and written["held_out"]["kl"] > 0
@@ -63,13 +64,17 @@ def test_a_stopped_run_does_not_sample_again(model, tmp_path):
             time.sleep(0.001)
         run.send_signal(signal.SIGINT)
     assert not (tmp_path / "out").exists()
-    assert "sampling" not in beacon(*arguments, "--samples", 64).stderr
+    (kept,) = tmp_path.glob("*.partial/work/sampled-*")
+    with safe_open(kept, "pt") as file:
+        seconds = float(file.metadata()["seconds"])
+    beacon(*arguments, "--samples", 64)
+    assert report(tmp_path / "out")["sampling_seconds"] == seconds
     assert os.listdir(tmp_path) == ["out"]
 
 
 def test_rounding_needs_no_data_and_images_cannot_be_made_up(model, tmp_path):
     result = beacon("quantize", model, "-o", tmp_path / "a", *SMALL, "--method", "rtn")
-    assert "sampling" not in result.stderr and "warning" not in result.stderr
+    assert "own text" not in result.stderr and "warning" not in result.stderr
     assert report(tmp_path / "a")["samples"] == 0
     vit = next(folder for folder in sorted(VITS.iterdir()) if folder.is_dir())
     arguments = ["quantize", vit, "-o", tmp_path / "b", "--bits", 4]
