@@ -61,6 +61,9 @@ spec:
           volumeMounts:
             - name: models
               mountPath: /models
+            # Compressed Parquet and Arrow files are unpacked here.
+            - name: scratch
+              mountPath: /tmp
             - name: credentials
               mountPath: /etc/beacon
               readOnly: true
@@ -68,6 +71,8 @@ spec:
         - name: models
           persistentVolumeClaim:
             claimName: models
+        - name: scratch
+          emptyDir: {}
         - name: credentials
           secret:
             secretName: beacon-credentials

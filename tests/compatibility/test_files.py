@@ -41,7 +41,8 @@ def expanded(beacon, folder, scratch):
         tensors = gguf.GGUFReader(folder / "model.gguf").tensors
         return {t.name: gguf.dequantize(t.data, t.tensor_type) for t in tensors}
     beacon("dequantize", folder, "-o", scratch, "--dtype", "float32")
-    return {name: t.numpy() for name, t in load_file(scratch / "model.safetensors").items()}
+    tensors = load_file(scratch / "model.safetensors")
+    return {name: tensor.float().numpy() for name, tensor in tensors.items()}
 
 
 @pytest.mark.parametrize("name", RUNS)
@@ -84,11 +85,11 @@ def test_an_unfinished_run_is_kept_from_other_options(beacon, tmp_path):
     assert kept == read_json(RELEASE / "unfinished-gguf.partial" / journal)
 
 
-def test_a_run_that_was_killed_after_publishing_is_known_by_its_report(beacon, tmp_path):
+def test_a_finished_output_is_left_as_it_is(beacon, tmp_path):
     name = "compressed-tensors"
     shutil.copytree(RELEASE / name, tmp_path / "out")
-    assert "Quantized 14 layers" in beacon(*unfinished(name, tmp_path)).stdout
-    assert [path.name for path in tmp_path.iterdir()] == ["out"]
+    arguments = run_arguments(RELEASE, name, tmp_path / "out")
+    assert "--overwrite" in beacon(*arguments, status=1).stderr
     for path in (RELEASE / name).iterdir():
         assert (tmp_path / "out" / path.name).read_bytes() == path.read_bytes()
 

@@ -2,7 +2,7 @@
 
 from beacon_client.client import Client
 from beacon_client.errors import ServerError
-from beacon_client.export import save_compressed
+from beacon_client.export import save, save_codes, save_compressed
 from beacon_client.layer import quantize_layer
 from beacon_client.model import quantize
 from beacon_client.results import (
@@ -25,5 +25,7 @@ __all__ = [
     "TuningReport",
     "quantize",
     "quantize_layer",
+    "save",
+    "save_codes",
     "save_compressed",
 ]

@@ -45,7 +45,7 @@ class Call:
         return module(*self.args, **self.kwargs)
 
 
-class _Enough(BaseException):
+class Enough(BaseException):
     """Ends a forward pass early. It is no Exception, so that the model cannot swallow it."""
 
 
@@ -63,9 +63,9 @@ def capture(
     def record(module: nn.Module, args: tuple[Any, ...], kwargs: dict[str, Any]) -> None:
         calls[module].append(keep(module, Call(args, dict(kwargs))))
         if module is stop_at:
-            raise _Enough
+            raise Enough
 
-    with contextlib.ExitStack() as hooks, contextlib.suppress(_Enough):
+    with contextlib.ExitStack() as hooks, contextlib.suppress(Enough):
         for module in calls:
             hooks.enter_context(
                 module.register_forward_pre_hook(record, with_kwargs=True, prepend=before_hooks)

@@ -32,6 +32,9 @@ class Edits:
             self._originals[parameter] = parameter.data.cpu()
             parameter.data = parameter.data.clone()
 
+    def original(self, parameter: nn.Parameter) -> torch.Tensor:
+        return self._originals.get(parameter, parameter.data)
+
     def untie(self, model: nn.Module, head: nn.Module) -> nn.Parameter:
         """Gives the head a weight of its own, and says so in the model's configs."""
         self._undo.callback(setattr, head, "weight", head.weight)

@@ -1,150 +1,135 @@
-"""Writes a quantized model in compressed-tensors' "pack-quantized" format."""
+"""Saves a quantized model, through `beacon export` wherever that is installed."""
 
-import json
+import contextlib
 import os
 import shutil
+import subprocess
 import tempfile
 import warnings
-from collections import defaultdict
-from collections.abc import Mapping
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import numpy as np
-import safetensors.torch
-import torch
 from torch import nn
 
-from beacon_client.layers import is_stacked_experts
-from beacon_client.results import ModelResult, QuantizedWeight
+from beacon_client.codes import Packing, write_codes
+from beacon_client.packing import pack_rows as pack_rows
+from beacon_client.packing import write_packed
+from beacon_client.results import ModelResult
 
-# A source folder's files that describe the float weights, and so are not carried over.
-_NOT_CARRIED = (
-    ".safetensors", ".index.json", ".bin", ".pt", ".pth", ".ckpt", ".gguf", ".h5", ".msgpack",
-    ".onnx", ".ot", ".npz", ".tflite",
-)  # fmt: skip
-_PACK_ROWS = 256
+Folder = str | os.PathLike[str]
 
-
-def _stored_bits(weight: QuantizedWeight) -> int:
-    return (weight.levels - 1).bit_length()
-
-
-def pack_rows(fields: torch.Tensor, bits: int) -> torch.Tensor:
-    """Each row as a dense stream of `bits`-wide fields, lowest bit first, in int32 words."""
-    words = []
-    for rows in fields.to(torch.uint8).split(_PACK_ROWS):
-        stream = np.unpackbits(rows.numpy()[..., None], axis=2, count=bits, bitorder="little")
-        stream = stream.reshape(len(rows), -1)
-        stream = np.pad(stream, ((0, 0), (0, -stream.shape[1] % 32)))
-        words.append(np.ascontiguousarray(np.packbits(stream, 1, bitorder="little")).view("<i4"))
-    return torch.from_numpy(np.concatenate(words))
+NO_PROGRAM = (
+    "that needs `beacon export`, which no beacon program on the PATH has. Install Beacon's "
+    ".deb, or run scripts/build in its source and add build/bin to the PATH"
+)
+_ELSEWHERE = ". Or call `save_codes`, and run `beacon export` on its folder elsewhere"
 
 
-def _packed_state(
-    model: nn.Module, packed: Mapping[str, QuantizedWeight]
-) -> dict[str, torch.Tensor]:
-    state = dict(model.state_dict())
-    for name, weight in packed.items():
-        prefix = f"{name}.weight".removeprefix(".")
-        current = state.pop(prefix)
-        if not torch.equal(current.cpu(), weight.decode().to(current.dtype)):
-            raise ValueError(f"{name} is not what `quantize` left; save before changing the model")
-        bits = _stored_bits(weight)
-        state[prefix + "_packed"] = pack_rows(weight.codes, bits)
-        state[prefix + "_scale"] = weight.scales
-        state[prefix + "_zero_point"] = pack_rows(weight.zero_points.T, bits).T.contiguous()
-        state[prefix + "_shape"] = torch.tensor(weight.codes.shape)
-    return state
+def find_program() -> str | None:
+    """`beacon`, unless it is missing or of release 0.1."""
+    if not (program := shutil.which("beacon")):
+        return None
+    usage = subprocess.run(
+        [program, "--help"], capture_output=True, stdin=subprocess.DEVNULL
+    ).stdout
+    return program if b"\n  export " in usage else None
 
 
-def _quantization_config(result: ModelResult, linears: list[str]) -> dict[str, Any]:
-    settings = defaultdict(list)
-    for layer in result.report.layers:
-        if layer.name in linears:
-            settings[_stored_bits(result.weights[layer.name]), layer.group_size].append(layer.name)
-    groups = {
-        f"group_{index}": {
-            "targets": ["Linear"] if len(settings) == 1 else names,
-            "weights": {
-                "num_bits": bits,
-                "type": "int",
-                "symmetric": False,
-                "strategy": "group" if group_size else "channel",
-                "group_size": group_size or None,
-            },
-        }
-        for index, ((bits, group_size), names) in enumerate(settings.items())
-    }
-    return {
-        "quant_method": "compressed-tensors",
-        "format": "pack-quantized",
-        "quantization_status": "compressed",
-        "config_groups": groups,
-        "ignore": [name for name in linears if name not in result.weights],
-    }
+def check_free(folder: Path) -> None:
+    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
+        raise FileExistsError(f"{folder} is in the way; remove it, or choose another folder")
 
 
-def _write_model(model: nn.Module, state: dict[str, torch.Tensor], folder: Path) -> None:
-    if hasattr(model, "save_pretrained") and hasattr(model, "config"):
-        # It knows which tensors are tied, and their names in a checkpoint.
-        model.save_pretrained(folder, state_dict=state)
-        return
-    # Copied, since safetensors refuses tensors that share memory.
-    copies = {
-        name: t.cpu().clone(memory_format=torch.contiguous_format) for name, t in state.items()
-    }
-    safetensors.torch.save_file(copies, folder / "model.safetensors", {"format": "pt"})
+@contextlib.contextmanager
+def _scratch_beside(folder: Path) -> Iterator[Path]:
+    """An empty folder on the same disk, with the umask's mode."""
+    folder.parent.mkdir(parents=True, exist_ok=True)
+    with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:
+        (inner := Path(scratch, "new")).mkdir()
+        yield inner
 
 
-def _carry_over(source: Path, folder: Path) -> None:
-    for file in source.iterdir():
-        wanted = not file.name.startswith(".") and not file.name.endswith(_NOT_CARRIED)
-        if wanted and file.is_file() and not (folder / file.name).exists():
-            shutil.copyfile(file, folder / file.name)
+def _source_and_name(model: nn.Module, source: Folder | None) -> tuple[Path | None, str]:
+    path = None if source is None else Path(source).resolve()
+    if path and path.parent.name == "snapshots":  # In the Hub's cache.
+        return path, path.parent.parent.name.rpartition("--")[2] or "model"
+    return path, (path and path.name) or type(model).__name__
+
+
+def save(
+    model: nn.Module,
+    result: ModelResult,
+    folder: Folder,
+    *,
+    source: Folder | None = None,
+    overwrite: bool = False,
+    pack_conv1d: bool = False,
+) -> None:
+    """Writes `model`, as `quantize` left it, and its reports, whole or not at all.
+
+    The grid decides the format: compressed-tensors for "uniform", MLX for "affine", and GGUF for
+    llama.cpp's types. `source` is the float model's folder, whose tokenizer and other small files
+    are carried over; GGUF cannot do without it. `overwrite` replaces a model that is in the way.
+
+    Convolutions are stored as their decoded values, with a warning. So are GPT-2's Conv1D layers,
+    unless `pack_conv1d` is set: vLLM loads them packed, but transformers does not.
+    """
+    output = Path(folder).resolve()
+    if not overwrite:
+        check_free(output)
+    if not (program := find_program()):
+        raise RuntimeError(f"cannot save the model: {NO_PROGRAM}{_ELSEWHERE}")
+    if source is not None and Path(source).resolve().is_relative_to(output):
+        raise ValueError(f"{output} holds the float model; choose another folder")
+    packing = Packing(model, result, pack_conv1d)
+    with _scratch_beside(output) as codes:
+        write_codes(packing, codes, *_source_and_name(model, source))
+        command = [program, "export", str(codes), "-o", str(output), *["--overwrite"] * overwrite]
+        done = subprocess.run(command, capture_output=True, text=True, errors="replace")
+    if done.returncode:
+        reason = done.stderr.strip().removeprefix("beacon: ") or f"exit status {done.returncode}"
+        raise ValueError(f"cannot save the model: {reason}")
+    for line in done.stderr.splitlines():
+        warnings.warn(line.removeprefix("warning: "), stacklevel=2)
+
+
+def save_codes(
+    model: nn.Module,
+    result: ModelResult,
+    folder: Folder,
+    *,
+    source: Folder | None = None,
+    pack_conv1d: bool = False,
+) -> None:
+    """The first half of `save`, which needs no program: a new folder for `beacon export`."""
+    output = Path(folder).resolve()
+    check_free(output)
+    packing = Packing(model, result, pack_conv1d)
+    with _scratch_beside(output) as codes:
+        write_codes(packing, codes, *_source_and_name(model, source))
+        codes.rename(output)
 
 
 def save_compressed(
-    model: nn.Module,
-    result: ModelResult,
-    folder: str | os.PathLike[str],
-    *,
-    source: str | os.PathLike[str] | None = None,
+    model: nn.Module, result: ModelResult, folder: Folder, *, source: Folder | None = None
 ) -> None:
-    """Writes `model`, as `quantize` left it, to a new folder that appears whole or not at all.
+    """`save` for the uniform grid, which also works where `beacon` is not installed.
 
-    `source` is the float model's folder, whose tokenizer and other small files are carried over.
-    The format packs only Linear layers: others are stored as their decoded values, with a warning.
+    It then writes no reports, and takes neither stacked experts nor symmetric layers.
     """
-    folder = Path(folder).resolve()
-    if folder.exists() and (not folder.is_dir() or any(folder.iterdir())):
-        raise FileExistsError(f"{folder} is in the way; remove it, or choose another folder")
-    instead = "save the decoded weights with the model's own means, or the codes in result.weights"
-    if any(map(is_stacked_experts, model.modules())):
-        raise ValueError(f"transformers cannot load experts that have zero points; {instead}")
-    linears = [name for name, module in model.named_modules() if isinstance(module, nn.Linear)]
-    packed = {name: result.weights[name] for name in linears if name in result.weights}
-    if not packed:
-        raise ValueError(
-            f"compressed-tensors packs only Linear layers, and we have none; {instead}"
-        )
-    if others := [name for name in result.weights if name not in packed]:
-        warnings.warn(
-            f"compressed-tensors packs only Linear layers: {len(others)} others, such as "
-            f"{others[0]}, are stored as their decoded values",
-            stacklevel=2,
-        )
-    state = _packed_state(model, packed)
-
-    folder.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=f".{folder.name}.", dir=folder.parent) as scratch:
-        staged = Path(scratch, "model")
-        staged.mkdir()
-        _write_model(model, state, staged)
-        if source is not None:
-            _carry_over(Path(source), staged)
-        path = staged / "config.json"
-        config = json.loads(path.read_bytes()) if path.exists() else {}
-        config["quantization_config"] = _quantization_config(result, linears)
-        path.write_text(json.dumps(config, indent=2) + "\n")
-        staged.rename(folder)
+    if others := {layer.grid for layer in result.report.layers} - {"uniform"}:
+        raise ValueError(f"compressed-tensors cannot hold the grid {others.pop()}; call `save`")
+    # A model that is one bare layer has no name for it, which a folder of codes needs.
+    if "" not in result.weights and find_program():
+        save(model, result, folder, source=source)
+        return
+    output = Path(folder).resolve()
+    check_free(output)
+    if any(layer.symmetric for layer in result.report.layers):
+        raise ValueError(f"cannot save experts or symmetric layers: {NO_PROGRAM}{_ELSEWHERE}")
+    packing = Packing(model, result)
+    for warning in result.report.warnings:
+        warnings.warn(warning, stacklevel=2)
+    with _scratch_beside(output) as staged:
+        write_packed(packing, staged, _source_and_name(model, source)[0])
+        staged.rename(output)

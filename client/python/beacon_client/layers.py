@@ -1,6 +1,6 @@
 """Each kind of layer as a [C, N] matrix that multiplies rows of N inputs."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 
 import torch
@@ -36,7 +36,7 @@ class Layer:
     transposed: bool = False
     part: int | slice | None = None  # Of the parameters' first axis, if not all of it is ours.
 
-    def view(self, parameter: nn.Parameter) -> torch.Tensor:
+    def view(self, parameter: torch.Tensor) -> torch.Tensor:
         """Our part of the weight or the bias, with output channels first."""
         data = parameter.data if self.part is None else parameter.data[self.part]
         return data.T if self.transposed and data.dim() == 2 else data
@@ -72,16 +72,18 @@ class Expert(Layer):
 
     up: "Expert | None" = None  # The expert's first matrix, if this is its second.
 
-    def pieces(self, call: Call, counts: torch.Tensor | None) -> Iterator[Piece]:
-        tokens, chosen = call.values[:2]
-        ours = (chosen == self.part).any(-1).flatten()
-        rows = tokens.reshape(-1, tokens.shape[-1])[ours]
-        for piece, kept in _pieces(rows, None if counts is None else counts[ours]):
-            if up := self.up:
-                piece = F.linear(piece, up.matrix(), None if up.bias is None else up.view(up.bias))
-                gated = self.module.has_gate
-                piece = self.module._apply_gate(piece) if gated else self.module.act_fn(piece)
-            yield piece, kept
+    def inputs(
+        self, tokens: torch.Tensor, values: Callable[[nn.Parameter], torch.Tensor] = lambda p: p
+    ) -> torch.Tensor:
+        """What it multiplies when the expert is given `tokens`, if its parameters have `values`."""
+        if not (up := self.up):
+            return tokens
+        weight = up.view(values(up.weight)).to(tokens.device)
+        bias = None if up.bias is None else up.view(values(up.bias)).to(tokens.device)
+        hidden = F.linear(tokens, weight, bias)
+        return (
+            self.module._apply_gate(hidden) if self.module.has_gate else self.module.act_fn(hidden)
+        )
 
 
 def is_stacked_experts(module: nn.Module) -> bool:

@@ -19,7 +19,7 @@ from beacon_client.losses import Loss
 from beacon_client.options import WIRE_DTYPES, Method, SolverOptions, resolve_grid
 from beacon_client.plan import make_plan
 from beacon_client.results import ModelResult, Report
-from beacon_client.selection import Selection, count_class_tokens, select
+from beacon_client.selection import Selection, count_class_tokens, select, unfusable
 from beacon_client.solver import Solver
 
 
@@ -45,6 +45,7 @@ def quantize(
     progress: bool = True,
     grid: str = "uniform",
     symmetric: bool | None = None,
+    residual_correction: bool | None = None,
 ) -> ModelResult:
     """Replaces the model's weights with their decoded values, and corrects its biases.
 
@@ -61,6 +62,9 @@ def quantize(
     "Q4_K" for GGUF. Those types need no `bits`, and may be values of `layer_bits`. `symmetric`
     allows only zero points that compressed-tensors need not store. By default stacked experts alone
     are symmetric, because transformers loads them in no other form.
+
+    With `residual_correction`, a layer whose output is added onto the residual stream also aims to
+    undo that stream's error so far. It is on by default with beacon-plus's error correction.
 
     After any exception the model's weights, hooks and mode are as they were.
     """
@@ -86,7 +90,7 @@ def quantize(
         if not steps:
             name, reason = next(iter(selection.reasons.items()))
             raise ValueError(f"no layer is left to quantize; the first is {name} ({reason})")
-        calibration = Calibration(model, data, edits, base, class_tokens)
+        calibration = Calibration(model, data, edits, base, class_tokens, residual_correction)
         solver = Solver(client, edits, options)
         total = len(selection.layers)
         with tqdm(desc="quantizing", total=total, unit="layer", disable=not progress) as bar:
@@ -99,6 +103,7 @@ def quantize(
         if tune_epochs:
             tuned = tuning.tune(model, data, edits, tune_epochs, tune_loss, progress)
         weights, layers = solver.finish()
+        problem = unfusable(selection, bits) if grid == "uniform" else None
         asked = {"method": method, "bits": bits, "group_size": group_size, "grid": grid}
         report = Report(
             layers,
@@ -109,6 +114,7 @@ def quantize(
             options=asked | {"layer_bits": dict(layer_bits or {}), "tune_epochs": tune_epochs},
             samples=sum(batch.samples for batch in data),
             seconds=time.monotonic() - start,
+            warnings=(problem,) if problem else (),
         )
         return ModelResult(weights, report)
 

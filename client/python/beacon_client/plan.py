@@ -32,11 +32,7 @@ class Step:
     place: Place | None  # The block that holds them, if that can run alone.
     routes: dict[nn.Module, Route]
     runs_once: bool
-
-    @property
-    def is_routed(self) -> bool:
-        """Whether the float model may send other tokens here, so that its rows are of no use."""
-        return bool(self.routes) or isinstance(self.jobs[0][0], Expert)
+    onto_residual: bool  # Its output, one layer's or the experts', goes onto the residual stream.
 
 
 def _find_routes(model: nn.Module, trace: Trace) -> dict[nn.Module, Route]:
@@ -135,7 +131,10 @@ def make_plan(model: nn.Module, selection: Selection, batches: Sequence[Batch]) 
         own_routes = {module: routes[module] for module in hooked if module in routes}
         own_places = {places.get(module) for module in hooked}
         runs_once = not own_routes and trace.repeated.isdisjoint(hooked)
-        steps.append(
-            Step(jobs, own_places.pop() if len(own_places) == 1 else None, own_routes, runs_once)
-        )
+        first, *others = (layer for job in jobs for layer in job)
+        is_alone = runs_once and not others and type(first) is Layer
+        place = own_places.pop() if len(own_places) == 1 else None
+        is_last_of_expert = isinstance(first, Expert) and first.up is not None
+        onto_residual = (is_alone or is_last_of_expert) and first.module in trace.onto_residual
+        steps.append(Step(jobs, place, own_routes, runs_once, onto_residual))
     return steps

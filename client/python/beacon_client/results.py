@@ -101,8 +101,8 @@ class TuningReport:
     after: float
     kept: bool
     _: KW_ONLY
-    trained_batches: int = 0
-    held_out_batches: int = 0
+    trained_samples: int = 0
+    held_out_samples: int = 0
 
 
 @dataclass(frozen=True)
@@ -116,6 +116,7 @@ class Report:
     options: dict[str, Any] = field(default_factory=dict)  # As `quantize` was given them.
     samples: int = 0
     seconds: float = 0
+    warnings: tuple[str, ...] = ()  # Beside the layers' own.
 
     @property
     def rounded(self) -> list[str]:
@@ -133,6 +134,7 @@ class Report:
         ]
         lines += [f"Only rounded: {name} (it got no token)" for name in self.rounded]
         lines += [f"Left in float: {name} ({why})" for name, why in self.skipped.items()]
+        lines += [f"Warning: {text}" for text in self.warnings]
         warned = {text: layer.name for layer in reversed(self.layers) for text in layer.warnings}
         lines += [f"Warning, first at {name}: {text}" for text, name in warned.items()]
         if tuning := self.tuning:

@@ -13,6 +13,8 @@ from beacon_client.layers import Convolution, Layer, layers_of
 _HEAD_NAMES = ("lm_head", "head", "heads", "head_dist", "classifier", "fc", "score")
 _CLASS_TOKENS = ("cls_token", "class_token", "dist_token", "distillation_token")
 _MAX_COLOURS = 4
+# vLLM makes one matrix of the siblings that have these names.
+_FUSED = (("q_proj", "k_proj", "v_proj"), ("gate_proj", "up_proj"), ("w1", "w3"))
 
 
 def _matching(pattern: str, names: Collection[str]) -> set[str]:
@@ -93,6 +95,22 @@ class Selection:
                 if is_matrix and (module, id(parameter)) not in known:
                     skipped[name] = f"a parameter of {type(module).__name__}"
         return skipped
+
+
+def unfusable(selection: Selection, usual_bits: float) -> str | None:
+    """A sentence about the first layers that vLLM would fuse, but that differ in their bits."""
+    setting = dict.fromkeys((layer.name for layer in selection.candidates), "no quantization")
+    for layer in selection.layers:
+        setting[layer.name] = f"{selection.bits.get(layer.name, usual_bits)} bits"
+    for name, own in setting.items():
+        parent, dot, last = name.rpartition(".")
+        for sibling in (parent + dot + other for f in _FUSED if f[0] == last for other in f):
+            if setting.get(sibling, own) != own:
+                return (
+                    f"{name} has {own} and {sibling} {setting[sibling]}, but vLLM fuses them, "
+                    "and cannot load such a model"
+                )
+    return None
 
 
 def select(

@@ -9,6 +9,7 @@ import torch
 from torch import nn
 
 from beacon_client.calls import Call, writes_to
+from beacon_client.residual import watching_sums
 
 
 def _is_plain(module: nn.Module, input: torch.Tensor, output: object) -> bool:
@@ -34,6 +35,7 @@ class Trace:
         self.shapes: dict[nn.Module, torch.Size] = {}  # Of each module's first input.
         self.repeated: set[nn.Module] = set()  # Called more than once in a pass.
         self.unusual: set[nn.Module] = set()  # Not the product that their class stands for.
+        self.onto_residual: set[nn.Module] = set()  # Whose output is added to another tensor.
         # The module that ran just before, where that read the very same tensor.
         self.shares_input: dict[nn.Module, nn.Module] = {}
 
@@ -60,5 +62,6 @@ class Trace:
                 hooks.enter_context(
                     module.register_forward_hook(record, with_kwargs=True, prepend=True)
                 )
-            run()
+            with watching_sums(self._modules, lambda module, _: self.onto_residual.add(module)):
+                run()
         self.repeated.update(module for module, count in calls.items() if count > 1)

@@ -111,6 +111,6 @@ def tune(
         before,
         after,
         kept=after < before,
-        trained_batches=len(trained),
-        held_out_batches=held,
+        trained_samples=sum(batch.samples for batch, _ in trained),
+        held_out_samples=sum(batch.samples for batch, _ in held_out),
     )

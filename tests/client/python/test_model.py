@@ -6,6 +6,7 @@ import itertools
 import pytest
 import torch
 from beacon_client import plan, quantize, tuning
+from beacon_client.residual import watching_sums
 from tiny_models import agreement, bert, correlated, decoder, distance, mlp, tokens
 from torch import nn
 
@@ -73,6 +74,42 @@ def test_a_mask_of_ones_own_hides_even_a_nan(run):
     x[:, 7:] = torch.nan
     report = run(mlp(), [x], mask=lambda batch: batch[..., 0].isfinite()).report
     assert [layer.rows for layer in report.layers] == [14, 14]
+
+
+@pytest.mark.parametrize(
+    ("combine", "factor"),
+    [
+        (lambda x, y: x + y, 1),
+        (lambda x, y: y.add_(x), 1),
+        (lambda x, y: x + nn.functional.dropout(y, training=False) * 0.25, 0.25),
+        (lambda x, y: x + y.relu(), None),
+        (lambda x, y: x + y.relu_(), None),
+        (lambda x, y: x[0] + y, None),
+    ],
+)
+def test_a_layer_that_adds_onto_the_residual_stream_is_recognised(combine, factor):
+    layer, x, found = nn.Linear(4, 4), torch.randn(3, 4), []
+    with torch.no_grad(), watching_sums([layer], lambda _, residual: found.append(residual)):
+        combine(x, layer(x))
+    torch.testing.assert_close(found, [x / factor] if factor else [])
+
+
+def test_residual_correction_undoes_the_error_of_an_earlier_layer(run):
+    class Residual(nn.Module):
+        def __init__(self):
+            super().__init__()
+            self.first, self.second = nn.Linear(16, 16), nn.Linear(16, 16)
+
+        def forward(self, x):
+            return self.first(x) + 0.5 * self.second(x.clone())
+
+    reference, x, errors = Residual(), correlated(400, 16), []
+    for corrects in (False, True):
+        model = copy.deepcopy(reference)
+        options = {"error_correction": 1, "damping": 0, "residual_correction": corrects}
+        run(model, [x], bits=2, layer_bits={"second": 8}, **options)
+        errors.append(distance(model, reference, x))
+    assert errors[1] < 0.05 * errors[0]
 
 
 def test_the_mean_output_is_kept(run):

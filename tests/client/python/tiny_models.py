@@ -1,5 +1,8 @@
 """Small random models of real families, and measures on them."""
 
+import random
+
+import tokenizers
 import torch
 import transformers
 from torch import nn
@@ -20,6 +23,25 @@ def decoder(family="Llama", **options):
         **SIZES | {"num_key_value_heads": 2} | options
     )
     return getattr(transformers, family + "ForCausalLM")(config).eval()
+
+
+def save_decoder(folder, family, dtype=torch.float32, **options):
+    """Writes folder/float, with a token for each byte, and some text in folder/data.txt."""
+    letters = sorted(tokenizers.pre_tokenizers.ByteLevel.alphabet())
+    special = {"bos_token_id": None, "eos_token_id": None}
+    model = decoder(family, vocab_size=len(letters), **special, **options).to(dtype)
+    for name, parameter in model.named_parameters():
+        if name.endswith("bias"):
+            nn.init.normal_(parameter, std=0.1)
+    model.save_pretrained(folder / "float")
+    vocabulary = {letter: index for index, letter in enumerate(letters)}
+    tokenizer = tokenizers.Tokenizer(tokenizers.models.BPE(vocabulary, []))
+    tokenizer.pre_tokenizer = tokenizers.pre_tokenizers.ByteLevel(add_prefix_space=False)
+    tokenizer.save(str(folder / "float/tokenizer.json"))
+    (folder / "float/tokenizer_config.json").write_text('{"tokenizer_class": "TokenizersBackend"}')
+    text = random.Random(0).choices([chr(code) for code in range(32, 127)], k=1000)
+    (folder / "data.txt").write_text("".join(text))
+    return model
 
 
 def bert():
