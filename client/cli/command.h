@@ -18,6 +18,7 @@ Command DefineEval(CLI::App& app);
 Command DefineDequantize(CLI::App& app);
 Command DefineExport(CLI::App& app);
 Command DefineTokenize(CLI::App& app);
+Command DefineCheckDevice(CLI::App& app);
 Command DefineStatus(CLI::App& app);
 
 }  // namespace beacon

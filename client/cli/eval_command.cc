@@ -25,7 +25,7 @@ struct Flags {
   std::string text_column;
   int64_t samples = 0;
   int64_t sequence_length = 0;
-  std::string device = "cpu";
+  std::string device = "auto";
   int threads = 0;
   bool json = false;
 };
@@ -77,7 +77,8 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadData(const Flags& flags, const Stor
 
 absl::Status Eval(const Flags& flags, const std::stop_token& stop) {
   InitRuntime(flags.threads);
-  ASSIGN_OR_RETURN(const c10::Device device, ParseOneDevice(flags.device));
+  Console console;
+  ASSIGN_OR_RETURN(const c10::Device device, UseDevice(flags.device, console));
   ASSIGN_OR_RETURN(const StoredModel stored, OpenStoredModel(flags.model));
   std::optional<StoredModel> reference;
   if (flags.reference) {
@@ -89,7 +90,6 @@ absl::Status Eval(const Flags& flags, const std::stop_token& stop) {
                    "labels.txt or class folders, or pass --reference");
   }
 
-  Console console;
   for (const std::string& source : samples->sources()) console.Say(source);
   for (const std::string& warning : samples->warnings()) console.Say("warning: " + warning);
   const auto progress = [&](int64_t done, int64_t total) {

@@ -2,6 +2,7 @@
 
 #include <utility>
 
+#include "client/pipeline/device.h"
 #include "common/runtime.h"
 #include "common/status.h"
 
@@ -63,15 +64,15 @@ CLI::Option* AddConnectFlags(CLI::App& app, ConnectOptions& options) {
 }
 
 void AddDeviceFlag(CLI::App& app, std::string& device) {
-  app.add_option("--device", device, "Where the model runs: cpu (default), cuda or cuda:N")
+  app.add_option("--device", device, "Where the model runs: auto (default), cpu, cuda or cuda:N")
       ->type_name("NAME");
 }
 
-absl::StatusOr<c10::Device> ParseOneDevice(const std::string& device) {
-  const auto devices = ParseDevices(device);
-  if (!devices.ok()) return About("--device", devices.status());
-  if (device != "auto" && devices->size() > 1) return Invalid("--device takes one device");
-  return devices->front();
+absl::StatusOr<c10::Device> UseDevice(const std::string& name, Console& console, int rank) {
+  ASSIGN_OR_RETURN(const DeviceChoice choice, ChooseDevice(name, rank));
+  if (!choice.why_not_gpu.empty())
+    console.Say("warning: the GPU is not used: " + choice.why_not_gpu);
+  return choice.device;
 }
 
 void Service::AddFlags(CLI::App& app) {

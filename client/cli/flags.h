@@ -48,7 +48,8 @@ void AddThreadsFlag(CLI::App& app, int& threads);
 CLI::Option* AddConnectFlags(CLI::App& app, ConnectOptions& options);
 
 void AddDeviceFlag(CLI::App& app, std::string& device);
-absl::StatusOr<c10::Device> ParseOneDevice(const std::string& device);
+// The device of that flag. If a GPU is passed over, `console` is told why.
+absl::StatusOr<c10::Device> UseDevice(const std::string& name, Console& console, int rank = 0);
 
 // Where jobs are solved: at --server, or else in this process.
 struct Service {

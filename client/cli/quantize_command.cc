@@ -6,8 +6,11 @@
 #include "client/cli/command.h"
 #include "client/cli/dry_run.h"
 #include "client/cli/flags.h"
+#include "client/cli/rank_flags.h"
 #include "client/cli/recipe_flags.h"
 #include "client/cli/run_metrics.h"
+#include "client/pipeline/block_loop.h"
+#include "client/pipeline/device.h"
 #include "client/pipeline/quantize_model.h"
 #include "common/runtime.h"
 #include "common/status.h"
@@ -20,7 +23,10 @@ struct Flags {
   Recipe recipe;
   RunOptions run;
   Service service;
-  std::string device = "cpu";
+  RankLauncher ranks;
+  std::string device = "auto";
+  std::string forward_type = "auto";
+  std::optional<int64_t> memory_budget_bytes;
   std::string metrics_listen;
   bool dry_run = false;
 };
@@ -54,24 +60,70 @@ void PrintSummary(const Report& report, const std::filesystem::path& output) {
                warnings == 0 ? "" : absl::StrCat(" (warnings: ", warnings, ")"));
 }
 
+// Ranks on one machine divide its CPUs and its memory.
+void ShareTheMachine(Flags& flags) {
+  const int ranks = flags.ranks.OnThisMachine();
+  int& threads = flags.service.embedded.threads;
+  if (threads == 0 && ranks > 1) threads = std::max(AvailableCpus() / ranks, 1);
+  flags.run.memory_budget_bytes =
+      flags.memory_budget_bytes.value_or(MemoryLimitBytes() / 4 / ranks);
+}
+
+absl::Status ChooseDevices(Flags& flags, Plan& plan, Console& console) {
+  ASSIGN_OR_RETURN(flags.run.device, UseDevice(flags.device, console, flags.ranks.rank()));
+  const c10::Device device = flags.run.device;
+  plan.recipe.forward_type = flags.forward_type == "auto"       ? FastForwardType(plan, device)
+                             : flags.forward_type == "bfloat16" ? at::kBFloat16
+                             : flags.forward_type == "float16"  ? at::kHalf
+                                                                : at::kFloat;
+  EmbeddedOptions& embedded = flags.service.embedded;
+  if (device.is_cpu()) return absl::OkStatus();
+  embedded.gpu_memory_fraction = kSharedGpuFraction;
+  if (flags.ranks.OnThisMachine() > 1 && embedded.devices == "auto")
+    embedded.devices = device.str();
+  return absl::OkStatus();
+}
+
+std::string DescribeDevices(const Flags& flags, const Plan& plan, const Client& client) {
+  std::string solvers = flags.service.remote.targets;
+  if (solvers.empty()) {
+    const auto replicas = client.GetServerInfo();
+    for (const auto& device : replicas.at(0).answer.value_or(ServerInfo()).devices) {
+      absl::StrAppend(&solvers, solvers.empty() ? "" : ", ", device.name);
+    }
+  }
+  const int ranks = flags.run.ranks ? flags.run.ranks->count() : 1;
+  return absl::StrCat("the model runs on ", flags.run.device.str(), " in ",
+                      ToJson(plan.recipe).at("forward_type").get<std::string>(),
+                      ranks > 1 ? absl::StrCat(", in ", ranks, " ranks") : "",
+                      "; layers are solved on ", solvers);
+}
+
 absl::Status Quantize(Flags& flags, const std::stop_token& stop) {
+  ShareTheMachine(flags);
   InitRuntime(flags.service.embedded.threads);
-  ASSIGN_OR_RETURN(const Plan plan, MakePlan(flags.model, flags.recipe));
+  ASSIGN_OR_RETURN(Plan plan, MakePlan(flags.model, flags.recipe));
   RunOptions& run = flags.run;
   if (flags.dry_run) {
     PrintDryRun(plan, run, flags.service.remote.targets.empty());
     return absl::OkStatus();
   }
-  ASSIGN_OR_RETURN(run.device, ParseOneDevice(flags.device));
-
   Console console;
+  ASSIGN_OR_RETURN(run.ranks, flags.ranks.Join());
+  RETURN_IF_ERROR(ChooseDevices(flags, plan, console));
+  run.stop = stop;
+  if (flags.ranks.rank() > 0) {
+    ASSIGN_OR_RETURN(const Client client, flags.service.Open(console));
+    return FollowLeader(plan, client, run);
+  }
+
   std::unique_ptr<RunMetrics> metrics;
   if (!flags.metrics_listen.empty()) {
     ASSIGN_OR_RETURN(metrics, RunMetrics::Listen(flags.metrics_listen));
     console.Say(absl::StrCat("metrics are served on port ", metrics->port()));
   }
   ASSIGN_OR_RETURN(const Client client, flags.service.Open(console));
-  run.stop = stop;
+  console.Say(DescribeDevices(flags, plan, client));
   run.on_message = [&](const std::string& text) { console.Say(text); };
   run.on_progress = [&](const Progress& progress) {
     console.Show(progress.phase, progress.detail, progress.fraction);
@@ -113,14 +165,23 @@ Command DefineQuantize(CLI::App& app) {
   app.add_flag("--dry-run", flags->dry_run, "Print the plan and its cost, and stop");
   app.add_flag("--overwrite", run.overwrite, "Replace a model at the output");
   app.add_flag("--restart", run.restart, "Discard an unfinished run instead of resuming it");
-  AddParsed(app, "--memory-budget", run.memory_budget_bytes, ParseBytes,
-            "For activations, and for weights while sampling; the rest stay on disk (default 2GiB)")
+  AddParsed(app, "--memory-budget", flags->memory_budget_bytes, ParseBytes,
+            "For activations, and for weights while sampling; the rest stay on disk (default: a "
+            "quarter of the memory)")
       ->type_name("SIZE");
   AddDeviceFlag(app, flags->device);
+  app.add_option("--forward-type", flags->forward_type,
+                 "Of calibration's forward passes: auto (default), float32, bfloat16 or float16")
+      ->check(CLI::IsMember({"auto", "float32", "bfloat16", "float16"}).description(""))
+      ->type_name("NAME");
+  AddParsed(app, "--device-budget", run.device_budget_bytes, ParseBytes,
+            "For activations on a GPU (default: a third of its free memory)")
+      ->type_name("SIZE");
   app.add_option("--metrics-listen", flags->metrics_listen, "Serve progress to Prometheus")
       ->type_name("HOST:PORT");
   AddPlanFlags(app, recipe);
   flags->service.AddFlags(app);
+  flags->ranks.AddFlags(app);
   app.final_callback([flags, output, sizes] {
     if (std::ranges::all_of(sizes, &CLI::Option::empty)) {
       throw CLI::RequiredError("One of --bits, --type and --target-size");

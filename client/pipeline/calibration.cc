@@ -1,5 +1,6 @@
 #include "client/pipeline/calibration.h"
 
+#include <ATen/ops/cat.h>
 #include <absl/time/clock.h>
 
 #include <algorithm>
@@ -8,25 +9,53 @@
 
 #include "client/pipeline/experts.h"
 #include "client/pipeline/solve_layers.h"
+#include "client/ranks/ranks.h"
+#include "common/runtime.h"
 #include "common/status.h"
 
 namespace beacon {
 namespace {
 
 constexpr int64_t kTokensPerBatch = 2048;
+// A GPU needs more rows to be kept busy.
+constexpr int64_t kBatchesInOneOnAGpu = 4;
+// On a CPU, the next block is read ahead if it takes no more than this share of the memory budget.
+constexpr int64_t kReadAheadShare = 8;
 // The shares of a step's time that have usually passed when its gathering and its solving end.
 constexpr double kGathered = 0.55;
 constexpr double kSolved = 0.8;
 
 // A sum is finite only if all its terms are, and needs no temporary.
-bool IsFinite(const at::Tensor& tensor) { return std::isfinite(tensor.sum().item<float>()); }
+bool IsFinite(const at::Tensor& tensor) {
+  return std::isfinite(tensor.sum(at::kFloat).item<float>());
+}
 
-absl::Status CheckFinite(const at::Tensor& batch, int64_t first_sample, const Linear& layer) {
-  if (IsFinite(batch)) return absl::OkStatus();
-  int64_t row = 0;
-  while (row + 1 < batch.size(0) && IsFinite(batch[row])) ++row;
-  return Invalid(layer.name, ": calibration holds a NaN or an infinity (sample ",
-                 first_sample + row, "); check the float model on this data");
+// The samples of each of a rank's batches.
+std::vector<ChannelRange> BatchesOf(const Plan& plan, int64_t samples,
+                                    const Calibration::Options& options, int rank) {
+  const int64_t size =
+      SamplesPerBatch(plan.TokensPerSample()) * (options.device.is_cpu() ? 1 : kBatchesInOneOnAGpu);
+  const auto [begin, end] =
+      options.ranks != nullptr ? options.ranks->ShareOf(samples, rank) : ChannelRange{0, samples};
+  std::vector<ChannelRange> batches;
+  for (int64_t first = begin; first < end; first += size)
+    batches.push_back({first, std::min(first + size, end)});
+  return batches;
+}
+
+std::vector<ChannelRange> RowsOf(const Plan& plan, int64_t samples,
+                                 const Calibration::Options& options) {
+  std::vector<ChannelRange> rows =
+      BatchesOf(plan, samples, options, options.ranks != nullptr ? options.ranks->rank() : 0);
+  for (size_t i = 0, batches = rows.size(); plan.NeedsFloatStream() && i < batches; ++i) {
+    rows.push_back({rows[i].begin + samples, rows[i].end + samples});
+  }
+  return rows;
+}
+
+std::optional<ActivationStore::DeviceMemory> MemoryOf(const Calibration::Options& options) {
+  if (options.device.is_cpu()) return std::nullopt;
+  return ActivationStore::DeviceMemory{options.device, options.device_budget_bytes};
 }
 
 Activations RunStep(const Step& step, const Weights& weights, const Activations& before) {
@@ -50,26 +79,73 @@ Calibration::Calibration(const Plan& plan, const Samples& samples, const Client&
       samples_(samples),
       client_(client),
       options_(std::move(options)),
-      batch_size_(SamplesPerBatch(plan.TokensPerSample())),
-      batches_((samples.size() + batch_size_ - 1) / batch_size_),
-      store_(batches_ * (plan.NeedsFloatStream() ? 2 : 1), options_.memory_budget_bytes,
-             options_.spill_folder) {}
+      rows_(RowsOf(plan, samples.size(), options_)),
+      batches_(rows_.size() / (plan.NeedsFloatStream() ? 2 : 1)),
+      store_(rows_.size(), options_.memory_budget_bytes, options_.spill_folder,
+             MemoryOf(options_)) {}
 
 absl::Status Calibration::CheckStop() const {
   return options_.stop.stop_requested() ? absl::CancelledError("stopped") : absl::OkStatus();
 }
 
+// All ranks read each sample together, whatever their own batches are.
 absl::Status Calibration::LoadSamples() {
-  for (size_t batch = 0; batch < batches_; ++batch) {
+  std::vector<at::Tensor> gathered;
+  size_t batch = 0;
+  for (int64_t sample = 0; sample < samples_.size(); ++sample) {
     RETURN_IF_ERROR(CheckStop());
-    const int64_t begin = batch * batch_size_;
-    ASSIGN_OR_RETURN(const at::Tensor input,
-                     samples_.Range(begin, std::min(begin + batch_size_, samples_.size())));
-    for (size_t slot = batch; slot < store_.size(); slot += batches_) {
-      RETURN_IF_ERROR(store_.Put(slot, {.residual = input}));
+    ASSIGN_OR_RETURN(const at::Tensor input, samples_.Range(sample, sample + 1));
+    if (batch == batches_ || sample < rows_[batch].begin) continue;
+    gathered.push_back(input.is_floating_point() ? input.to(plan_.recipe.forward_type) : input);
+    if (sample + 1 < rows_[batch].end) continue;
+    const at::Tensor whole = at::cat(std::exchange(gathered, {}));
+    for (size_t slot = batch++; slot < store_.size(); slot += batches_) {
+      RETURN_IF_ERROR(store_.Put(slot, {.residual = whole}));
     }
   }
   return absl::OkStatus();
+}
+
+// Looking at each batch as it passes would make the host wait for the device, so this runs only
+// once the sums have shown a fault.
+absl::Status Calibration::FindNonFinite(const Linear& layer) const {
+  for (size_t batch = 0; batch < batches_; ++batch) {
+    ASSIGN_OR_RETURN(const Activations activations, store_.Get(batch));
+    for (int64_t row = 0; row < rows_[batch].size(); ++row) {
+      if (IsFinite(activations.input[row])) continue;
+      return Invalid(
+          layer.name, ": calibration holds a NaN or an infinity (sample ", rows_[batch].begin + row,
+          "); check the float model on this data",
+          plan_.recipe.forward_type == at::kHalf ? ", or pass --forward-type float32" : "");
+    }
+  }
+  return absl::OkStatus();
+}
+
+absl::StatusOr<Weights> Calibration::Load(size_t index) const {
+  ASSIGN_OR_RETURN(Weights weights, LoadBlock(plan_.source, plan_.model.blocks[index],
+                                              {options_.device, plan_.recipe.forward_type,
+                                               /*routed_experts=*/false}));
+  for (const auto& [name, tensor] : weights) {
+    if (!IsFinite(tensor)) return Invalid(name, " holds a NaN or an infinity; check the model");
+  }
+  return weights;
+}
+
+absl::StatusOr<Weights> Calibration::TakeWeights(size_t index) {
+  ASSIGN_OR_RETURN(Weights weights, next_weights_.valid() ? next_weights_.get() : Load(index));
+  int64_t bytes = 0;
+  for (const auto& [name, tensor] : weights) bytes += tensor.nbytes();
+  // Only among the transformer's blocks is the next one about the size of this.
+  const bool is_like_next = index > 0 && index + 2 < plan_.blocks.size();
+  if (is_like_next && index + 1 < plan_.CalibratedBlocks() &&
+      (!options_.device.is_cpu() || bytes <= options_.memory_budget_bytes / kReadAheadShare)) {
+    next_weights_ = std::async(std::launch::async, [this, index] {
+      SetTorchThreadsHere(1);
+      return CatchExceptions([&] { return Load(index + 1); });
+    });
+  }
+  return weights;
 }
 
 absl::Status Calibration::Apply(size_t first_slot, size_t end_slot, const Transform& transform) {
@@ -97,7 +173,6 @@ absl::Status Calibration::Gather(const Step& step, size_t step_index, const Weig
     RETURN_IF_ERROR(CheckStop());
     options_.progress(step_index, kGathered * batch / batches_);
     ASSIGN_OR_RETURN(const Activations quantized, store_.Get(batch, options_.device));
-    RETURN_IF_ERROR(CheckFinite(quantized.input, batch * batch_size_, step.layers.front()));
     if (!plan_.NeedsFloatStream()) {
       statistics.Add(quantized.input);
       continue;
@@ -109,7 +184,8 @@ absl::Status Calibration::Gather(const Step& step, size_t step_index, const Weig
     }
     const std::vector<at::Tensor> outputs = ApplyLayers(step, weights, exact.input);
     if (aim == Statistics::Aim::kResidual) {
-      const at::Tensor error = (exact.residual - quantized.residual).narrow(2, 0, ChannelsOf(step));
+      const at::Tensor error =
+          (exact.residual.to(at::kFloat) - quantized.residual).narrow(2, 0, ChannelsOf(step));
       statistics.Add(quantized.input, exact.input,
                      {outputs[0].add(error, 1 / step.residual_factor)});
     } else {
@@ -126,11 +202,12 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const Step& step = plan_.model.blocks[block].steps[step_index];
   const SolverOptions& options = *plan_.blocks[block][step_index];
   const Statistics::Aim aim = AimOf(step);
-  Statistics statistics(plan_.model, step, weights, options.method, aim);
+  Statistics statistics(plan_.model, step, weights, options.method, aim, options_.ranks);
   LayerJob sums;
   if (batches_ > 0) {
     RETURN_IF_ERROR(Gather(step, step_index, weights, aim, statistics));
     statistics.Finish(sums);
+    if (!IsFinite(sums.gram.diagonal())) RETURN_IF_ERROR(FindNonFinite(step.layers.front()));
   }
 
   const auto progress = [&](int64_t done, int64_t channels) {
@@ -138,7 +215,7 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   };
   ASSIGN_OR_RETURN(std::vector<SolvedLayer> answers,
                    SolveLayers(plan_, client_, step.layers, weights, std::exchange(sums, {}),
-                               {progress, options_.stop}));
+                               {progress, options_.stop}, options_.ranks));
   const bool is_last =
       block + 1 == plan_.CalibratedBlocks() && step_index + 1 == plan_.blocks[block].size();
   for (const SolvedLayer& solved : answers) {
@@ -149,9 +226,9 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
       const c10::ScalarType stored = plan_.source.tensors().at(layer.BiasName()).dtype;
       const at::Tensor bias = statistics.CorrectedBias(solved.index, decoded).to(stored);
       result.tensors[layer.BiasName()] = bias.cpu();
-      weights[layer.BiasName()] = bias.to(at::kFloat);
+      weights[layer.BiasName()] = bias.to(plan_.recipe.forward_type);
     }
-    weights[layer.WeightName()] = decoded;
+    weights[layer.WeightName()] = decoded.to(plan_.recipe.forward_type);
   }
   if (!is_last) RETURN_IF_ERROR(Apply(0, batches_, std::bind_front(RunStep, step, weights)));
 
@@ -160,7 +237,6 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
     solved.report.seconds = seconds * solved.report.channels / ChannelsOf(step);
     solved.report.tokens =
         samples_.size() * (samples_.tokens() > 0 ? samples_.tokens() : plan_.model.max_tokens);
-    solved.report.tokens = samples_.size() * plan_.TokensPerSample();
     Keep(solved, result);
   }
   return absl::OkStatus();
@@ -174,9 +250,10 @@ absl::Status Calibration::StartBlock(size_t index, Weights& weights, BlockResult
   RETURN_IF_ERROR(Apply(batches_, store_.size(), start));
   for (const Linear& table : index == 0 ? plan_.SolvedTables() : std::vector<Linear>()) {
     ASSIGN_OR_RETURN(SolvedLayer solved,
-                     SolveTable(plan_, client_, table, {.stop = options_.stop}));
+                     SolveTable(plan_, client_, table, {.stop = options_.stop}, options_.ranks));
     weights.at(table.WeightName()).reset();
-    weights.at(table.WeightName()) = solved.weight.Decode().to(options_.device);
+    weights.at(table.WeightName()) =
+        solved.weight.Decode().to(options_.device, plan_.recipe.forward_type);
     Keep(solved, result);
   }
   return Apply(0, batches_, start);
@@ -186,12 +263,7 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
   const Block& block = plan_.model.blocks[index];
   BlockResult result;
   if (index == 0 || index < plan_.CalibratedBlocks()) {
-    ASSIGN_OR_RETURN(
-        Weights weights,
-        LoadBlock(plan_.source, block, {.device = options_.device, .routed_experts = false}));
-    for (const auto& [name, tensor] : weights) {
-      if (!IsFinite(tensor)) return Invalid(name, " holds a NaN or an infinity; check the model");
-    }
+    ASSIGN_OR_RETURN(Weights weights, TakeWeights(index));
     RETURN_IF_ERROR(StartBlock(index, weights, result));
     for (size_t s = 0; s < CommonSteps(block); ++s) {
       RETURN_IF_ERROR(
@@ -204,6 +276,7 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
       RETURN_IF_ERROR(QuantizeExperts(plan_, client_, index, weights, options_, store_, result));
     }
   }
+  if (options_.ranks != nullptr && options_.ranks->rank() > 0) return result;
   for (const std::string& name : plan_.TensorsOf(index)) {
     const bool is_solved =
         name.ends_with(".weight") && plan_.solved.contains(name.substr(0, name.rfind('.')));

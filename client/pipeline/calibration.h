@@ -6,6 +6,7 @@
 #include <cstdint>
 #include <filesystem>
 #include <functional>
+#include <future>
 #include <stop_token>
 #include <string>
 #include <vector>
@@ -17,11 +18,12 @@
 #include "client/pipeline/report.h"
 #include "client/pipeline/statistics.h"
 #include "client/remote/client.h"
+#include "common/channels.h"
 
 namespace beacon {
 
-// Samples that pass through a layer together. It depends on nothing else, such as free memory,
-// since the order of sums shows in the last bits.
+// Samples that pass through a layer together on a CPU. It depends on nothing else, such as free
+// memory, since the order of sums shows in the last bits.
 int64_t SamplesPerBatch(int64_t tokens_per_sample);
 
 struct BlockResult {
@@ -40,6 +42,8 @@ class Calibration {
     // How far a step of the current block has come, from 0 to 1.
     std::function<void(size_t step, double fraction)> progress;
     std::stop_token stop;
+    int64_t device_budget_bytes = 0;  // For activations, if the device is not the CPU.
+    Ranks* ranks = nullptr;           // With them, this one carries only its share of the samples.
   };
 
   // The references must outlive this object.
@@ -51,6 +55,9 @@ class Calibration {
   // is.
   ActivationStore& store() { return store_; }
 
+  // Each slot's samples, counted through the quantized stream and then the float one.
+  const std::vector<ChannelRange>& rows() const { return rows_; }
+
   // Blocks must be taken in order.
   absl::StatusOr<BlockResult> QuantizeBlock(size_t index);
 
@@ -58,6 +65,9 @@ class Calibration {
   using Transform = std::function<Activations(const Activations&)>;
 
   absl::Status CheckStop() const;
+  absl::Status FindNonFinite(const Linear& layer) const;
+  absl::StatusOr<Weights> Load(size_t index) const;
+  absl::StatusOr<Weights> TakeWeights(size_t index);
   absl::Status Apply(size_t first_slot, size_t end_slot, const Transform& transform);
   absl::Status Gather(const Step& step, size_t step_index, const Weights& weights,
                       Statistics::Aim aim, Statistics& statistics);
@@ -69,10 +79,11 @@ class Calibration {
   const Samples& samples_;
   const Client& client_;
   const Options options_;
-  const int64_t batch_size_;
+  const std::vector<ChannelRange> rows_;
   const size_t batches_;
   // The quantized stream's batches, then the float stream's.
   ActivationStore store_;
+  std::future<absl::StatusOr<Weights>> next_weights_;
 };
 
 }  // namespace beacon

@@ -110,7 +110,8 @@ absl::Status ExpertRun::Solve(Expert& expert, int half) {
 absl::StatusOr<Expert> ExpertRun::Quantize(int64_t number) {
   const c10::NoGradGuard no_gradients;
   Expert expert{number};
-  ASSIGN_OR_RETURN(expert.exact, LoadExpert(plan_.source, block_, number, {options_.device}));
+  ASSIGN_OR_RETURN(expert.exact, LoadExpert(plan_.source, block_, number,
+                                            {options_.device, plan_.recipe.forward_type}));
   for (const auto& [name, tensor] : expert.exact) {
     if (std::isfinite(tensor.sum().item<float>())) continue;
     return Invalid(name, " holds a NaN or an infinity; check the model");

@@ -17,8 +17,6 @@ namespace fs = std::filesystem;
 
 constexpr char kJournalFile[] = "journal.json";
 constexpr char kWayOut[] = "pass --restart to discard it";
-// A part is held in memory while it is written or read.
-constexpr int64_t kPartBytes = int64_t{64} << 20;
 
 std::string Hex(uint64_t hash) { return absl::StrCat(absl::Hex(hash, absl::kZeroPad16)); }
 
@@ -33,7 +31,8 @@ std::vector<std::string> Differences(const Json& before, const Json& now) {
   std::vector<std::string> found;
   for (const auto& [key, value] : before.items()) {
     const Json& current = Member(now, key);
-    if (current == value) continue;
+    // The forward passes' type goes with the device, which may change.
+    if (current == value || key == "forward_type") continue;
     found.push_back(key == "model" || key == "data"
                         ? "another " + key + (key == "data" ? " set" : "")
                         : absl::StrCat(key, " ", Quote(value), ", not ", Quote(current)));
@@ -114,50 +113,14 @@ fs::path Journal::BlockFile(size_t block) const {
   return folder_ / absl::StrCat("block-", block, ".safetensors");
 }
 
-fs::path Journal::InputsFile(size_t block, size_t part) const {
-  return folder_ / absl::StrCat("inputs-", block, "-", part, ".safetensors");
-}
-
 std::vector<fs::path> Journal::BlockFiles() const {
   std::vector<fs::path> files(blocks_);
   for (size_t block = 0; block < blocks_; ++block) files[block] = BlockFile(block);
   return files;
 }
 
-absl::Status Journal::SaveInputs(size_t block, const ActivationStore& store) const {
-  size_t slot = 0;
-  for (size_t part = 0; slot < store.size(); ++part) {
-    TensorMap tensors;
-    for (int64_t bytes = 0; slot < store.size() && bytes < kPartBytes; ++slot) {
-      ASSIGN_OR_RETURN(const Activations activations, store.Get(slot));
-      tensors[absl::StrCat(slot)] = activations.residual;
-      bytes += activations.residual.nbytes();
-    }
-    RETURN_IF_ERROR(WriteSafetensors(InputsFile(block, part), tensors));
-  }
-  return absl::OkStatus();
-}
-
-absl::Status Journal::RestoreInputs(ActivationStore& store) const {
-  size_t slot = 0;
-  for (size_t part = 0; slot < store.size(); ++part) {
-    const auto file = SafetensorsFile::Open(InputsFile(blocks_, part));
-    if (!file.ok()) {
-      return absl::DataLossError(
-          absl::StrCat("the unfinished run is damaged: ", file.status().message(), "; ", kWayOut));
-    }
-    for (size_t i = 0; i < file->tensors().size(); ++i, ++slot) {
-      ASSIGN_OR_RETURN(const at::Tensor input, file->Read(absl::StrCat(slot)));
-      RETURN_IF_ERROR(store.Put(slot, {.residual = input}));
-    }
-  }
-  return absl::OkStatus();
-}
-
-absl::Status Journal::Append(const BlockResult& block, const ActivationStore* next_inputs,
-                             double seconds) {
+absl::Status Journal::Append(const BlockResult& block, double seconds) {
   RETURN_IF_ERROR(WriteSafetensors(BlockFile(blocks_), block.tensors));
-  if (next_inputs != nullptr) RETURN_IF_ERROR(SaveInputs(blocks_ + 1, *next_inputs));
   std::vector<LayerReport> layers = layers_;
   layers.insert(layers.end(), block.layers.begin(), block.layers.end());
   RETURN_IF_ERROR(WriteJson(folder_ / kJournalFile, {{"format_version", kJournalVersion},
@@ -166,7 +129,6 @@ absl::Status Journal::Append(const BlockResult& block, const ActivationStore* ne
                                                      {"seconds", seconds},
                                                      {"choices", ToJson(choices_)},
                                                      {"layers", ToJson(layers)}}));
-  for (size_t part = 0; fs::remove(InputsFile(blocks_, part));) ++part;
   ++blocks_;
   seconds_ = seconds;
   layers_ = std::move(layers);

@@ -18,7 +18,7 @@ inline constexpr int kJournalVersion = 2;
 
 // The durable record of a run's finished blocks, in one folder:
 //   block-K.safetensors         block K's tensors, with solved layers as checkpoint/codes.h has
-//   them inputs-K-PART.safetensors   the inputs of block K, the next to do, named by slot
+//   them inputs-K-*.safetensors      the inputs of block K, the next to do; see saved_inputs.h
 //   journal.json                the fingerprint, the count of finished blocks and their reports
 // Replacing journal.json is what finishes a block; files that it does not count are leftovers.
 // Version 1 differs in two ways, and is read as it is: its solved layers are in compressed-tensors'
@@ -33,6 +33,7 @@ class Journal {
   // That of the recipe of the run in `folder`; today's if there is none.
   static int RevisionIn(const std::filesystem::path& folder);
 
+  const std::filesystem::path& folder() const { return folder_; }
   size_t blocks() const { return blocks_; }
   double seconds() const { return seconds_; }
   const std::vector<LayerReport>& layers() const { return layers_; }
@@ -41,17 +42,14 @@ class Journal {
   const Choices& choices() const { return choices_; }
   void set_choices(Choices choices) { choices_ = std::move(choices); }
 
-  // `next_inputs` is null if no later block needs them.
-  absl::Status Append(const BlockResult& block, const ActivationStore* next_inputs, double seconds);
-  absl::Status RestoreInputs(ActivationStore& store) const;
+  // The next block's inputs must be saved first.
+  absl::Status Append(const BlockResult& block, double seconds);
 
  private:
   Journal() = default;
 
   absl::Status Load();
-  absl::Status SaveInputs(size_t block, const ActivationStore& store) const;
   std::filesystem::path BlockFile(size_t block) const;
-  std::filesystem::path InputsFile(size_t block, size_t part) const;
 
   std::filesystem::path folder_;
   Json fingerprint_;

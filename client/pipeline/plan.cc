@@ -134,18 +134,20 @@ absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
     }
   }
   RETURN_IF_ERROR(settings.CheckPatternsUsed());
-  RETURN_IF_ERROR(CheckExpertSettings(plan));
   ListKeptTensors(plan);
-  RETURN_IF_ERROR(plan.format->Check(plan.layout));
   if (plan.layout.packed.empty()) {
     return Invalid(settings.mix() && plan.recipe.exclude.empty()
                        ? "GGUF's types need widths that are multiples of 32, and no layer has one"
                        : "--exclude leaves no layer to quantize");
   }
-  if (settings.open_choices().empty()) return plan;
-  plan.recipe.choices = settings.open_choices();
-  ASSIGN_OR_RETURN(plan.recipe.choices, GuessChoices(plan));
-  return Make(original, plan.recipe);
+  if (!settings.open_choices().empty()) {
+    plan.recipe.choices = settings.open_choices();
+    ASSIGN_OR_RETURN(plan.recipe.choices, GuessChoices(plan));
+    return Make(original, plan.recipe);
+  }
+  RETURN_IF_ERROR(CheckExpertSettings(plan));
+  RETURN_IF_ERROR(plan.format->Check(plan.layout));
+  return plan;
 }
 
 }  // namespace

@@ -2,7 +2,6 @@
 
 #include <absl/cleanup/cleanup.h>
 #include <absl/time/clock.h>
-#include <c10/core/GradMode.h>
 #include <c10/util/accumulate.h>
 
 #include <algorithm>
@@ -12,10 +11,11 @@
 #include "client/checkpoint/codes.h"
 #include "client/export/files.h"
 #include "client/export/staging.h"
-#include "client/pipeline/calibration.h"
+#include "client/pipeline/block_loop.h"
 #include "client/pipeline/estimate.h"
 #include "client/pipeline/held_out.h"
 #include "client/pipeline/journal.h"
+#include "client/pipeline/recipe.h"
 #include "client/pipeline/run_data.h"
 #include "client/pipeline/sensitivity.h"
 #include "client/tune/tune.h"
@@ -50,7 +50,7 @@ class Run {
   absl::Status LoadData();
   absl::Status CheckDisk() const;
   absl::Status MeetTarget(Journal& journal);
-  absl::Status QuantizeBlocks(Journal& journal);
+  absl::Status Calibrate(Journal& journal);
   absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
   absl::Status Check(const Checkpoint& quantized);
   absl::Status Write(const QuantizedModel& quantized);
@@ -138,46 +138,22 @@ absl::Status Run::MeetTarget(Journal& journal) {
   Recipe recipe = plan_.recipe;
   recipe.choices = journal.choices();
   ASSIGN_OR_RETURN(plan_, PlanFor(*plan_.original, std::move(recipe)));
+  for (const std::string& note : plan_.notes) {
+    if (std::ranges::count(report_.warnings, note) == 0) Warn(note);
+  }
   estimate_ = EstimateRun(plan_, options_.memory_budget_bytes);
   return absl::OkStatus();
 }
 
-absl::Status Run::QuantizeBlocks(Journal& journal) {
-  const size_t calibrated = plan_.CalibratedBlocks();
-  // The work that is done when each step of each block starts.
-  std::vector<std::vector<double>> work_before(calibrated);
-  double work = 0;
-  for (size_t block = 0; block < calibrated; ++block) {
-    for (size_t step = 0; step < plan_.blocks[block].size(); ++step) {
-      work_before[block].push_back(work);
-      work += StepFlops(plan_, block, step);
-    }
-  }
-  const auto progress = [&](size_t step, double fraction) {
-    const size_t block = journal.blocks();
-    const double done = work_before[block][step] + fraction * StepFlops(plan_, block, step);
-    Show({"quantizing", plan_.model.blocks[block].name, done / work, std::ssize(journal.layers())});
-  };
-
-  const c10::NoGradGuard no_gradients;
-  Calibration calibration(plan_, *data_.calibration, client_,
-                          {options_.device, options_.memory_budget_bytes, staging_.work() / "spill",
-                           progress, options_.stop});
+absl::Status Run::Calibrate(Journal& journal) {
   if (journal.blocks() == 0) {
     RETURN_IF_ERROR(CheckDisk());
-    RETURN_IF_ERROR(calibration.LoadSamples());
   } else {
     Say(absl::StrCat("resuming after ", plan_.model.blocks.at(journal.blocks() - 1).name, ": ",
                      journal.layers().size(), " of ", layers_, " layers are done"));
-    if (journal.blocks() < calibrated) RETURN_IF_ERROR(journal.RestoreInputs(calibration.store()));
   }
-  for (size_t block = journal.blocks(); block < plan_.blocks.size(); ++block) {
-    ASSIGN_OR_RETURN(const BlockResult result, calibration.QuantizeBlock(block));
-    const ActivationStore* next_inputs = block + 1 < calibrated ? &calibration.store() : nullptr;
-    RETURN_IF_ERROR(journal.Append(result, next_inputs, Seconds()));
-  }
-  Show({"quantizing", "", 1, layers_});
-  return absl::OkStatus();
+  return QuantizeBlocks(plan_, *data_.calibration, client_, options_, journal,
+                        [this] { return Seconds(); });
 }
 
 absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
@@ -275,7 +251,7 @@ absl::StatusOr<Report> Run::Execute() {
     }
   };
   RETURN_IF_ERROR(MeetTarget(journal));
-  RETURN_IF_ERROR(QuantizeBlocks(journal));
+  RETURN_IF_ERROR(Calibrate(journal));
   report_.layers = journal.layers();
   ReleaseFreeMemory();
 
@@ -304,6 +280,7 @@ absl::StatusOr<std::unique_ptr<Samples>> LoadSamples(const Model& model, const f
 
 absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
                                      const RunOptions& options) {
+  if (options.ranks != nullptr) RETURN_IF_ERROR(CheckSharable(plan));
   return CatchExceptions([&]() -> absl::StatusOr<Report> {
     // A pipe has no place that the output could overlap.
     std::vector<fs::path> inputs = SourcesOf(options);
@@ -317,12 +294,11 @@ absl::StatusOr<Report> QuantizeModel(const Plan& plan, const Client& client,
       std::error_code gone;
       if (fs::is_empty(staging->work(), gone)) staging->Remove();
     };
-    Recipe recipe = plan.recipe;
-    if (!options.restart && Journal::RevisionIn(staging->work()) < recipe.revision) {
-      // An unfinished run goes on under the recipe that began it.
-      recipe.revision = Journal::RevisionIn(staging->work());
-      recipe.residual_correction.reset();
-      ASSIGN_OR_RETURN(const Plan earlier, PlanFor(*plan.original, recipe));
+    // An unfinished run goes on under the recipe that began it.
+    if (const int revision = Journal::RevisionIn(staging->work());
+        !options.restart && revision < plan.recipe.revision) {
+      ASSIGN_OR_RETURN(const Plan earlier,
+                       PlanFor(*plan.original, RecipeOfRevision(plan.recipe, revision)));
       return Run(earlier, client, options, *staging).Execute();
     }
     return Run(plan, client, options, *staging).Execute();

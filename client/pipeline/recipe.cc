@@ -134,6 +134,12 @@ Json ToJson(const Recipe& recipe) {
           {"revision", revision}};
 }
 
+Recipe RecipeOfRevision(Recipe recipe, int revision) {
+  if (revision < recipe.revision) recipe.residual_correction.reset();
+  recipe.revision = revision;
+  return recipe;
+}
+
 Json RecipeKeysOfRevision1() { return ToJson(Recipe{.revision = 1}); }
 
 }  // namespace beacon

@@ -10,6 +10,9 @@ namespace beacon {
 // Checks a recipe against a model, and fills in its defaults.
 absl::Status ResolveRecipe(const Model& model, Recipe& recipe);
 
+// A resolved recipe as the release of that revision would have had it.
+Recipe RecipeOfRevision(Recipe recipe, int revision);
+
 // What the keys that an earlier release's fingerprint lacks would have been.
 Json RecipeKeysOfRevision1();
 

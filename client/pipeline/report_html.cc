@@ -92,6 +92,44 @@ std::string Chart(const std::vector<LayerReport>& layers) {
          "</svg>\n";
 }
 
+// What a size target chose: a bar for each layer.
+std::string Choice(const std::vector<LayerReport>& layers) {
+  if (std::ranges::none_of(layers, [](const LayerReport& layer) { return layer.sensitivity > 0; }))
+    return "";
+  constexpr double kLeft = 70, kWidth = 880, kBottom = 190, kPerBit = 20;
+  std::string svg = R"(<svg viewBox="0 0 960 220" role="img" aria-label="Bits by layer">)";
+  for (int bits = 2; bits <= 8; bits += 2) {
+    absl::StrAppendFormat(&svg,
+                          R"(<line x1="%1$g" x2="%2$g" y1="%3$g" y2="%3$g"/>)"
+                          R"(<text x="%4$g" y="%5$g" text-anchor="end">%6$d bits</text>)",
+                          kLeft, kLeft + kWidth, kBottom - kPerBit * bits, kLeft - 8,
+                          kBottom - kPerBit * bits + 4, bits);
+  }
+  const double step = kWidth / layers.size();
+  for (size_t i = 0; i < layers.size(); ++i) {
+    const LayerReport& layer = layers[i];
+    const double height = kPerBit * layer.bits_per_weight;
+    absl::StrAppendFormat(&svg,
+                          R"(<rect class="ours" x="%.2f" y="%.1f" width="%.2f" height="%.1f">)"
+                          "<title>%s: %s, sensitivity %.3g</title></rect>\n",
+                          kLeft + step * i, kBottom - height, 0.8 * step, height,
+                          Escape(layer.name), Escape(layer.type), layer.sensitivity);
+  }
+  return "<h2>Bits per weight by layer</h2>\n<p>The size target gave each layer the setting that "
+         "saves the most KL for its bytes. Point at a bar for its layer.\n" +
+         svg +
+         R"(<text x="510" y="212" text-anchor="middle">layers, in the order they run</text>)" +
+         "</svg>\n";
+}
+
+std::string Setting(const Json& options) {
+  if (const int64_t target = options.value("target_size", int64_t{0}); target > 0) {
+    return "in " + FormatBytes(target);
+  }
+  const std::string type = options.value("type", "");
+  return type.empty() ? absl::StrFormat("at %g bits", options.value("bits", 0.0)) : "as " + type;
+}
+
 std::string LayerTable(const std::vector<LayerReport>& layers) {
   const bool counted = std::ranges::any_of(layers, &LayerReport::tokens);
   std::string table =
@@ -129,8 +167,7 @@ std::string OptionTable(const Json& options) {
 
 std::string ToHtml(const Report& report) {
   const std::string method = Escape(report.options.value("method", ""));
-  const std::string title =
-      absl::StrFormat("%s at %g bits", Escape(report.model), report.options.value("bits", 0.0));
+  const std::string title = Escape(report.model + " " + Setting(report.options));
   return absl::StrCat(
       kHead, "<title>", title, "</title><h1>", title, "</h1>\n", Facts(report),
       List("Warnings", AllWarnings(report)), List("Calibration", report.sources),
@@ -140,9 +177,9 @@ std::string ToHtml(const Report& report) {
       method,
       "</b> against <b class=rtn>● round-to-nearest</b>. Lower is better. With error correction, "
       "both include the error inherited from earlier layers.\n",
-      Chart(report.layers), LayerTable(report.layers), List("Not solved", report.float_layers),
-      "<h2>Options</h2>\n", OptionTable(report.options), "<p>Written by Beacon ",
-      Escape(report.beacon_version), ".</html>\n");
+      Chart(report.layers), Choice(report.layers), LayerTable(report.layers),
+      List("Not solved", report.float_layers), "<h2>Options</h2>\n", OptionTable(report.options),
+      "<p>Written by Beacon ", Escape(report.beacon_version), ".</html>\n");
 }
 
 }  // namespace beacon

@@ -8,6 +8,7 @@
 #include <mutex>
 
 #include "client/checkpoint/codes.h"
+#include "client/ranks/ranks.h"
 #include "common/channels.h"
 #include "common/status.h"
 
@@ -60,7 +61,8 @@ absl::StatusOr<LayerResult> Solve(const Client& client, const LayerJob& job, con
                                   const CallOptions& call) {
   const int64_t channels = job.weight.size(0);
   const int64_t at_once = std::max<int64_t>(kWeightsOfALargeJob / first.inputs, 1);
-  if (first.block >= 0 || channels <= at_once) return client.QuantizeLayer(job, call);
+  if ((first.role != Role::kHead && first.role != Role::kEmbedding) || channels <= at_once)
+    return client.QuantizeLayer(job, call);
   std::vector<QuantizedWeight> weights;
   std::vector<at::Tensor> errors;
   std::vector<at::Tensor> rtn_errors;
@@ -77,6 +79,31 @@ absl::StatusOr<LayerResult> Solve(const Client& client, const LayerJob& job, con
   }
   return LayerResult{{QuantizedWeight::Concatenate(weights), at::cat(errors), at::cat(rtn_errors)},
                      part.notes};
+}
+
+absl::StatusOr<LayerResult> SolveTogether(Ranks& ranks, const Client& client, const LayerJob& job,
+                                          const Linear& first, const CallOptions& call) {
+  const int64_t channels = job.weight.size(0);
+  if (channels < ranks.count()) return Solve(client, job, first, call);
+  ASSIGN_OR_RETURN(const LayerResult own,
+                   Solve(client, PartOf(job, ranks.ShareOf(channels, ranks.rank())), first, call));
+  const LayerResult all{
+      {QuantizedWeight::Empty(channels, first.inputs, job.options),
+       own.channels.errors.new_empty({channels}), own.channels.errors.new_empty({channels})},
+      own.notes};
+  const auto exchange = [&](const at::Tensor& whole, const at::Tensor& part) {
+    for (int rank = 0; whole.defined() && rank < ranks.count(); ++rank) {
+      const at::Tensor rows = Rows(whole, ranks.ShareOf(channels, rank));
+      if (rank == ranks.rank()) rows.copy_(part);
+      ranks.Broadcast(rows, rank);
+    }
+  };
+  for (const auto member : QuantizedWeight::kTensors) {
+    exchange(all.channels.weight.*member, own.channels.weight.*member);
+  }
+  exchange(all.channels.errors, own.channels.errors);
+  exchange(all.channels.rtn_errors, own.channels.rtn_errors);
+  return all;
 }
 
 absl::StatusOr<SolvedLayer> Store(const Plan& plan, const PackedLayer& packed,
@@ -108,7 +135,7 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveBundle(const Plan& plan, const Cli
                                                      const std::vector<Linear>& layers,
                                                      const Bundle& bundle, const Weights& weights,
                                                      const LayerJob& statistics,
-                                                     const CallOptions& call) {
+                                                     const CallOptions& call, Ranks* ranks) {
   LayerJob job = PartOf(statistics, bundle.channels);
   job.options = bundle.options;
   std::vector<at::Tensor> parts;
@@ -119,7 +146,10 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveBundle(const Plan& plan, const Cli
   job.weight = parts.size() == 1 ? parts.front() : at::cat(parts);
 
   const absl::Time sent = absl::Now();
-  ASSIGN_OR_RETURN(const LayerResult answer, Solve(client, job, layers[bundle.members[0]], call));
+  const Linear& leading = layers[bundle.members[0]];
+  ASSIGN_OR_RETURN(const LayerResult answer, ranks != nullptr
+                                                 ? SolveTogether(*ranks, client, job, leading, call)
+                                                 : Solve(client, job, leading, call));
   const double seconds = absl::ToDoubleSeconds(absl::Now() - sent);
   std::vector<SolvedLayer> solved;
   int64_t first = 0;
@@ -140,7 +170,7 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Cli
                                                      const std::vector<Linear>& layers,
                                                      const Weights& weights,
                                                      const LayerJob& statistics,
-                                                     const CallOptions& call) {
+                                                     const CallOptions& call, Ranks* ranks) {
   const std::vector<Bundle> bundles = BundleLayers(plan, layers);
   int64_t channels = 0;
   for (const Bundle& bundle : bundles) channels += bundle.channels.size();
@@ -154,13 +184,15 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Cli
       if (call.progress) call.progress(all_done, channels);
     };
     return CatchExceptions(
-        [&] { return SolveBundle(plan, client, layers, bundle, weights, statistics, own); });
+        [&] { return SolveBundle(plan, client, layers, bundle, weights, statistics, own, ranks); });
   };
   std::vector<std::future<absl::StatusOr<std::vector<SolvedLayer>>>> pending;
   pending.reserve(bundles.size());
   for (const Bundle& bundle : bundles) {
+    // Ranks must exchange their results in one order.
+    const bool waits = pending.empty() || ranks != nullptr;
     pending.push_back(
-        std::async(pending.empty() ? std::launch::deferred : std::launch::async, solve, bundle));
+        std::async(waits ? std::launch::deferred : std::launch::async, solve, bundle));
   }
   std::vector<SolvedLayer> solved;
   for (auto& answer : pending) {
@@ -171,10 +203,11 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Cli
 }
 
 absl::StatusOr<SolvedLayer> SolveTable(const Plan& plan, const Client& client, const Linear& table,
-                                       const CallOptions& call) {
+                                       const CallOptions& call, Ranks* ranks) {
   ASSIGN_OR_RETURN(const at::Tensor rows, plan.source.Read(table.WeightName()));
-  ASSIGN_OR_RETURN(std::vector<SolvedLayer> solved,
-                   SolveLayers(plan, client, {table}, {{table.WeightName(), rows}}, {}, call));
+  ASSIGN_OR_RETURN(
+      std::vector<SolvedLayer> solved,
+      SolveLayers(plan, client, {table}, {{table.WeightName(), rows}}, {}, call, ranks));
   solved.at(0).report.seconds = solved[0].report.solve_seconds;
   return std::move(solved[0]);
 }

@@ -11,6 +11,8 @@
 
 namespace beacon {
 
+class Ranks;
+
 struct SolvedLayer {
   size_t index = 0;  // Among the layers given.
   QuantizedWeight weight;
@@ -21,16 +23,18 @@ struct SolvedLayer {
 // Solves those of `layers` that the plan quantizes. They read one input, whose sums are in
 // `statistics`, with a row of `weighted_cross` and `output_norms` for each of their channels in
 // order. Layers with equal options travel as one job, and the jobs are in flight together.
-// Safe from several threads.
+// Safe from several threads. With `ranks`, each has a share of the channels solved, and all get
+// all.
 absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Client& client,
                                                      const std::vector<Linear>& layers,
                                                      const Weights& weights,
                                                      const LayerJob& statistics,
-                                                     const CallOptions& call);
+                                                     const CallOptions& call,
+                                                     Ranks* ranks = nullptr);
 
 // Rounds a table of embeddings, which reads no input, a few rows at a time.
 absl::StatusOr<SolvedLayer> SolveTable(const Plan& plan, const Client& client, const Linear& table,
-                                       const CallOptions& call);
+                                       const CallOptions& call, Ranks* ranks = nullptr);
 
 }  // namespace beacon
 

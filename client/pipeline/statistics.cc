@@ -1,6 +1,7 @@
 #include "client/pipeline/statistics.h"
 
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/from_blob.h>
 
 #include <algorithm>
 #include <cmath>
@@ -8,6 +9,7 @@
 #include <utility>
 
 #include "client/pipeline/plan.h"
+#include "client/ranks/ranks.h"
 #include "common/method.h"
 
 namespace beacon {
@@ -17,10 +19,11 @@ bool SendsWeightedCross(Method method, int64_t channels, int64_t inputs) {
 }
 
 Statistics::Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
-                       Aim aim)
+                       Aim aim, Ranks* ranks)
     : model_(model),
       step_(step),
       weights_(weights),
+      ranks_(ranks),
       is_plus_(TraitsOf(method).serves_model),
       centred_(is_plus_ && std::ranges::all_of(step.layers, &Linear::has_bias)),
       weighted_cross_(aim == Aim::kResidual ||
@@ -29,9 +32,10 @@ Statistics::Statistics(const Model& model, const Step& step, const Weights& weig
       matches_length_(is_plus_ && aim == Aim::kOutputs) {}
 
 at::Tensor Statistics::Rows(const at::Tensor& batch, Series& series) const {
-  at::Tensor rows = batch;
+  at::Tensor rows = batch.to(at::kFloat);
   if (centred_ && !series.sum.defined()) {
-    series = {batch.mean({0, 1}), batch.new_zeros({batch.size(2)})};
+    series = {rows.mean({0, 1}), rows.new_zeros({rows.size(2)})};
+    if (ranks_ != nullptr) ranks_->Broadcast(series.origin, 0);
   }
   if (series.origin.defined()) rows = rows - series.origin;
   if (root_weights_.defined()) rows = rows * root_weights_;
@@ -47,7 +51,7 @@ at::Tensor Statistics::AddInput(const at::Tensor& input) {
   // The patch embedding and the head see fewer tokens, all of one kind.
   const int64_t heavy = is_plus_ && tokens == model_.max_tokens ? model_.class_tokens : 0;
   if (heavy > 0 && !root_weights_.defined()) {
-    root_weights_ = input.new_ones({tokens, 1});
+    root_weights_ = input.new_ones({tokens, 1}, at::kFloat);
     root_weights_.narrow(0, 0, heavy).fill_(std::sqrt(kClassTokenWeight));
   }
   total_weight_ += input.size(0) * (tokens + heavy * (kClassTokenWeight - 1));
@@ -89,8 +93,19 @@ void Statistics::Centre(const at::Tensor& product, const Series& left, const Ser
   if (centred_) product.addr_(left.sum / root, right.sum / root, 1, -1);
 }
 
+void Statistics::SumOverRanks(const at::Tensor& gram) {
+  std::vector<at::Tensor> sums = {
+      gram,       cross_,           output_squares_,
+      input_.sum, float_input_.sum, at::from_blob(&total_weight_, {1}, at::kDouble)};
+  for (const Series& outputs : outputs_) sums.push_back(outputs.sum);
+  for (const at::Tensor& sum : sums) {
+    if (sum.defined()) ranks_->Sum(sum);
+  }
+}
+
 void Statistics::Finish(LayerJob& job) {
   const at::Tensor gram = gram_.Take();
+  if (ranks_ != nullptr) SumOverRanks(gram);
   Centre(gram, input_, input_);
   // Rounding can leave a constant input's centred square just below zero.
   gram.diagonal().clamp_min_(0);
@@ -113,9 +128,10 @@ void Statistics::Finish(LayerJob& job) {
 at::Tensor Statistics::CorrectedBias(size_t index, const at::Tensor& decoded) const {
   const Linear& layer = step_.layers[index];
   const at::Tensor mean_input = Mean(input_);
-  const at::Tensor wanted = outputs_.empty() ? weights_.at(layer.WeightName()).mv(mean_input) +
-                                                   weights_.at(layer.BiasName())
-                                             : Mean(outputs_[index]);
+  const at::Tensor wanted = outputs_.empty()
+                                ? weights_.at(layer.WeightName()).to(at::kFloat).mv(mean_input) +
+                                      weights_.at(layer.BiasName())
+                                : Mean(outputs_[index]);
   return wanted - decoded.mv(mean_input);
 }
 

@@ -11,6 +11,8 @@
 
 namespace beacon {
 
+class Ranks;
+
 // What a classifier's class token counts for, in patches: the head reads nothing else.
 inline constexpr double kClassTokenWeight = 30;
 
@@ -29,9 +31,10 @@ class Statistics {
     kInputs,  // As kOutputs, but from the float inputs alone: a head's outputs are too many.
   };
 
-  // `weights` are the float ones. All three must outlive this object.
+  // `weights` are the float ones. All three must outlive this object. With `ranks`, each adds its
+  // own batches, one at least, and Finish gives the sums over all.
   Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
-             Aim aim = Aim::kOutputs);
+             Aim aim = Aim::kOutputs, Ranks* ranks = nullptr);
 
   // `input` is what the layers read in the partly quantized model: [batch, tokens, N].
   void Add(const at::Tensor& input);
@@ -58,12 +61,14 @@ class Statistics {
   // Shifted, and scaled by the roots of their weights: [batch * tokens, width].
   at::Tensor Rows(const at::Tensor& batch, Series& series) const;
   at::Tensor AddInput(const at::Tensor& input);
+  void SumOverRanks(const at::Tensor& gram);
   at::Tensor Mean(const Series& series) const;
   void Centre(const at::Tensor& product, const Series& left, const Series& right) const;
 
   const Model& model_;
   const Step& step_;
   const Weights& weights_;
+  Ranks* const ranks_;
   const bool is_plus_;
   const bool centred_;
   const bool weighted_cross_;

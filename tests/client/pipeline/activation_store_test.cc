@@ -1,7 +1,9 @@
 #include "client/pipeline/activation_store.h"
 
+#include <ATen/TensorOperators.h>
 #include <ATen/ops/full.h>
-#include <gtest/gtest.h>
+#include <ATen/ops/ones.h>
+#include <gmock/gmock.h>
 
 #include <random>
 
@@ -38,6 +40,31 @@ TEST(ActivationStore, ReturnsWhatWasPutAndKeepsToItsBudget) {
     }
     EXPECT_EQ(fs::is_empty(dir / "spill"), budget == 100000);
   }
+}
+
+// Four slots of two tensors each take two steps, as a block's calibration would.
+ActivationStore::Traffic TrafficOfTwoSteps(int64_t device_tensors, int64_t host_tensors) {
+  constexpr int64_t kTensorBytes = 1024;
+  const ScratchDir dir;
+  ActivationStore store(4, host_tensors * kTensorBytes, dir / "spill",
+                        ActivationStore::DeviceMemory{c10::kCPU, device_tensors * kTensorBytes});
+  const at::Tensor ones = at::ones({kTensorBytes / 4});
+  for (size_t slot = 0; slot < 4; ++slot) EXPECT_TRUE(store.Put(slot, {ones * 0, ones * 1}).ok());
+  for (int step = 0; step < 2; ++step) {
+    for (size_t slot = 0; slot < 4; ++slot) {
+      const Activations before = store.Get(slot, c10::kCPU).value();
+      EXPECT_TRUE(before.residual.equal(ones * step));
+      EXPECT_TRUE(store.Put(slot, {before.residual + before.input, ones * 1}).ok());
+    }
+  }
+  return {store.traffic().bytes / kTensorBytes, store.traffic().waits};
+}
+
+TEST(ActivationStore, OnlyWhatOverflowsTheDeviceCrossesAndOnlyFilesMakeTheHostWait) {
+  EXPECT_THAT(TrafficOfTwoSteps(8, 0), testing::FieldsAre(0, 0));
+  // Each tensor that overflows goes out three times and comes back twice.
+  EXPECT_THAT(TrafficOfTwoSteps(6, 2), testing::FieldsAre(2 * 5, 0));
+  EXPECT_THAT(TrafficOfTwoSteps(5, 2), testing::FieldsAre(3 * 5, 3));
 }
 
 }  // namespace
