@@ -81,7 +81,8 @@ absl::Status ExpandFp8(Checkpoint& checkpoint) {
     }
     if (!c10::isFloat8Type(info.dtype)) continue;
     // Despite the first name, both multiply the codes.
-    const std::string scales = name + (stored->Has(name + "_scale") ? "_scale" : "_scale_inv");
+    const std::string scales =
+        absl::StrCat(name, stored->Has(name + "_scale") ? "_scale" : "_scale_inv");
     if (!stored->Has(scales)) {
       return Invalid(Quote(name), " is FP8, but its scales are missing; download the model again");
     }

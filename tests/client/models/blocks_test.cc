@@ -60,7 +60,8 @@ TEST_P(BlocksTest, ContinueAsThePlainPassRuns) {
       bytes += allocated[i].nbytes();
     }
     EXPECT_EQ(bytes, StateBytes(block, options));
-    if (bytes > 0) EXPECT_ANY_THROW(ContinueBlock(block, weights_[b], flow_[b], state));
+    if (bytes == 0) continue;
+    EXPECT_ANY_THROW(ContinueBlock(block, weights_[b], flow_[b], state));
   }
 }
 

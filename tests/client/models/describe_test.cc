@@ -49,6 +49,15 @@ TEST(DescribeTest, RefusesByNameWhatItCannotRun) {
       {"decoders/qwen2", "/layer_types/1", "linear_attention", "not \"linear_attention\""},
       {"decoders/gemma3", "/attn_logit_softcapping", 50, "attn_logit_softcapping is 50"},
       {"decoders/gemma3", "/use_bidirectional_attention", true, "use_bidirectional_attention"},
+      {"decoders/qwen2", "/architectures/0", "Qwen2ForSequenceClassification", "Python client"},
+      {"decoders/gemma4", "/hidden_size_per_layer_input", 256, "per_layer_input is 256"},
+      {"decoders/gemma4", "/num_kv_shared_layers", 1, "num_kv_shared_layers is 1"},
+      {"decoders/gemma3_wrapper", "/text_config/model_type", "gpt2", "text_config.model_type"},
+      {"decoders/deepseek_v3", "/scoring_func", "softmax", "scoring_func is \"softmax\""},
+      {"decoders/deepseek_v3", "/n_group", 3, "must divide the experts"},
+      {"decoders/mixtral", "/num_experts_per_tok", 5, "from 1 to 4"},
+      {"decoders/mixtral", "/num_local_experts", 1 << 20, "from 1 to 65536"},
+      {"decoders/phi3", "/rope_parameters/long_factor", Json::array({1}), "a list of 8 numbers"},
       {"vits/vit", "/architecture", "resnet50", "architecture is \"resnet50\""},
       {"vits/vit", "/model_args/qk_norm", true, "model_args.qk_norm is true"},
       {"vits/vit", "/model_args/act_layer", "relu", "model_args.act_layer"},
@@ -74,8 +83,9 @@ TEST(DescribeTest, ReportsAllBadTensorsTogether) {
 
 TEST(DescribeTest, AnyValueUnderAnyKeyGivesAModelOrANamedError) {
   const Json values[] = {nullptr, 0, -1, 0.5, 1e300, UINT64_MAX, true, "x", Json::array({1})};
-  for (const char* fixture :
-       {"decoders/qwen2_yarn_v4", "decoders/gemma3", "vits/deit3", "vits/transformers_vit"}) {
+  for (const char* fixture : {"decoders/qwen2_yarn_v4", "decoders/gemma3", "decoders/gemma4_moe_v4",
+                              "decoders/phi4_v4", "decoders/deepseek_v3_plain_queries_v4",
+                              "decoders/qwen3_next", "vits/deit3", "vits/transformers_vit"}) {
     ASSERT_OK_AND_ASSIGN(const Json config, ReadJson(test::Fixture(fixture) / "config.json"));
     const Json leaves = config.flatten();
     for (const auto& [pointer, unused] : leaves.items()) {
