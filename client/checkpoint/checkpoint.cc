@@ -18,8 +18,8 @@ namespace fs = std::filesystem;
 bool IsGguf(const fs::path& file) { return file.extension() == ".gguf"; }
 
 absl::Status RefuseGguf(const fs::path& path) {
-  return Invalid(path.string(), " holds GGUF, which Beacon writes but does not read; give a ",
-                 "folder of safetensors, or score it with llama.cpp's llama-perplexity");
+  return Invalid(path.string(), " holds GGUF, which Beacon does not quantize again; give the ",
+                 "original model's folder, or make a float one with `beacon dequantize`");
 }
 
 absl::Status CheckFolder(const fs::path& folder) {

@@ -16,7 +16,8 @@ Decoder ReadOlmo3(const Config& file) {
     block.attention().norms_span_heads = true;
   }
   ReadWindows(config, [](int64_t block) { return (block + 1) % 4 != 0; }, decoder);
-  ReadRopesByType(config, config.Positive("rope_theta", 5e5), decoder);
+  // As in transformers 5, a rope_theta at the config's top is full attention's alone.
+  ReadRopesByType(config, 5e5, decoder);
   return decoder;
 }
 
