@@ -4,9 +4,9 @@ A template is a program from whoever made the model, so it runs here: in Jinja2'
 process of its own, with limits on memory and processor time. chat_template.cc is the other side.
 
 Each line of standard input is a JSON request, and gets a line of JSON in reply. The first has
-`templates` by name, the `tokens` that they may print, the time `now` and the `seconds` allowed. Each
-later one has `messages`, and perhaps `tools` and `add_generation_prompt`. A reply has `text`, or
-`refused` if the template does not take this chat, or `error` if it can take none.
+`templates` by name, the `tokens` that they may print, the time `now` and the `seconds` allowed.
+Each later one has `messages`, and perhaps `tools` and `add_generation_prompt`. A reply has `text`,
+or `refused` if the template does not take this chat, or `error` if it can take none.
 """
 
 import json

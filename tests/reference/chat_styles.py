@@ -24,7 +24,9 @@ QWEN = """
   {%- if loop.index0 < state.last %}{% set text = text.split('</think>')[-1].lstrip() %}{% endif %}
 <|im_start|>{{ message.role }}
 {{ text }}
-  {%- for call in message.tool_calls | default([]) %}{{ call.function | tojson(indent=1) }}{% endfor -%}
+  {%- for call in message.tool_calls | default([]) %}
+{{ call.function | tojson(indent=1) }}
+  {%- endfor -%}
 <|im_end|>
 {% endfor %}"""
 
@@ -42,7 +44,8 @@ LLAMA3 = """{{- bos_token }}
 
 # Llama 2 and Mistral: the system's words go into the first turn, and a BOS stands in each.
 INST = """
-{%- set system = messages | selectattr('role', 'equalto', 'system') | map(attribute='content') | join %}
+{%- set system = messages | selectattr('role', 'equalto', 'system')
+  | map(attribute='content') | join %}
 {%- for message in messages | rejectattr('role', 'in', ['system', 'tool']) %}
   {%- if message.role == 'user' %}
     {{- bos_token ~ '[INST] ' ~ (system if loop.first else '') ~ message.content ~ ' [/INST]' }}
