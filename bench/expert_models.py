@@ -5,7 +5,7 @@ from pathlib import Path
 
 import torch
 import transformers
-from safetensors.torch import save_file
+from safetensors.torch import load_file, save_file
 
 QWEN3_30B = {
     "vocab_size": 151936,
@@ -31,6 +31,15 @@ def create_random(folder: Path, sizes: dict[str, int]) -> Path:
             parameter.normal_()
     model.save_pretrained(folder)
     return folder
+
+
+def restore_names(folder: Path) -> None:
+    """llm-compressor saves Mixtral's experts under the other families' names."""
+    path = folder / "model.safetensors"
+    tensors = {name: value.clone() for name, value in load_file(path).items()}
+    for theirs, usual in (("gate_proj", "w1"), ("up_proj", "w3"), ("down_proj", "w2")):
+        tensors = {name.replace(theirs, usual): value for name, value in tensors.items()}
+    save_file(tensors, path, {"format": "pt"})
 
 
 def cluster(rows: torch.Tensor) -> torch.Tensor:

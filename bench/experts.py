@@ -1,4 +1,4 @@
-"""Mixtures of experts: quality beside llm-compressor, and memory, time and resuming at real sizes."""
+"""Mixtures of experts: quality beside llm-compressor; memory, time and resuming at real sizes."""
 
 import argparse
 import json
@@ -12,7 +12,7 @@ from contextlib import ExitStack, contextmanager
 from pathlib import Path
 
 import torch
-from expert_models import QWEN3_30B, create_random, upcycle
+from expert_models import QWEN3_30B, create_random, restore_names, upcycle
 from harness import BEACON, ROOT, SMOLLM2, print_header, print_row, run, score
 
 
@@ -26,6 +26,8 @@ def quality(args: argparse.Namespace, scratch: Path) -> None:
     first = None
     for name, program in (("llm-compressor", peer), ("Beacon", [BEACON, "quantize"])):
         finished = run(*program, model, "-o", scratch / name, *flags)
+        if program is peer:
+            restore_names(scratch / name)
         kl = score(model, scratch / name, args.evaluation, args.judge)["kl"]
         first = first or kl
         print_row(name, f"{kl:.4f}", f"{kl / first:.2f}", f"{finished.processor_seconds:.0f}")
