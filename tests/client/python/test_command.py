@@ -19,7 +19,7 @@ def weight_bytes(folder):
 
 
 def load(folder):
-    return transformers.AutoModelForCausalLM.from_pretrained(folder).float()
+    return transformers.AutoModelForCausalLM.from_pretrained(folder)
 
 
 def test_a_folder_becomes_a_smaller_one_that_transformers_runs(tmp_path):
