@@ -18,7 +18,7 @@ from datetime import datetime
 from typing import Any, NoReturn
 
 import jinja2
-from jinja2 import ext, nodes, parser, sandbox
+from jinja2 import exceptions, ext, nodes, parser, sandbox
 
 MEMORY_BYTES = 1 << 30
 # What each chat adds to the time that is left, and how much longer than its request it may get.
@@ -109,7 +109,7 @@ def main() -> None:
             reply("text", render(json.loads(line), FREE_CHARACTERS + MOST_GROWTH * len(line)))
         except MemoryError:
             reply("error", "it passes its limit of memory or of output")
-        except sandbox.SecurityError as error:
+        except exceptions.SecurityError as error:
             reply("error", f"it leaves the sandbox: {error}")
         except Exception as error:
             reply("refused", str(error))
