@@ -4,6 +4,7 @@
 #include <set>
 #include <utility>
 
+#include "client/export/gguf/tensor_map.h"
 #include "client/models/decoder.h"
 #include "client/pipeline/experts.h"
 #include "client/pipeline/layer_settings.h"
@@ -110,6 +111,9 @@ absl::StatusOr<Plan> Make(const Checkpoint& original, Recipe recipe) {
     ASSIGN_OR_RETURN(Rotated rotated, Rotate(original, plan.model, plan.recipe.format != "gguf"));
     plan.source = std::move(rotated.source);
     plan.notes.push_back(std::move(rotated.note));
+    ASSIGN_OR_RETURN(plan.model, DescribeModel(plan.source));
+  }
+  if (plan.recipe.format == "gguf" && gguf::PutInputsInOrder(plan.model, plan.source)) {
     ASSIGN_OR_RETURN(plan.model, DescribeModel(plan.source));
   }
   RETURN_IF_ERROR(OpenFormat(plan));

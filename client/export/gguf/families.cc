@@ -1,5 +1,7 @@
 #include "client/export/gguf/families.h"
 
+#include <absl/strings/str_replace.h>
+
 #include <algorithm>
 #include <array>
 #include <cmath>
@@ -274,8 +276,9 @@ absl::StatusOr<Json> ConfigOf(const Network& network) {
   }
   config["rope_parameters"] = RopeParameters(keys, network, head_size);
   if (family->complete != nullptr) family->complete(keys, network, config);
-  RETURN_IF_ERROR(keys.status());
-  return config;
+  if (keys.status().ok()) return config;
+  return Invalid(absl::StrReplaceAll(keys.status().message(),
+                                     {{"config.json: ", "the key " + network.family + "."}}));
 }
 
 }  // namespace beacon::gguf

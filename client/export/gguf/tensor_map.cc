@@ -4,9 +4,11 @@
 #include <ATen/ops/arange.h>
 #include <ATen/ops/cat.h>
 
+#include <memory>
 #include <utility>
 #include <variant>
 
+#include "client/checkpoint/checkpoint.h"
 #include "client/export/gguf/families.h"
 #include "client/models/decoder.h"
 #include "common/status.h"
@@ -174,7 +176,7 @@ class Mapper {
     AddTensor("ssm_dt.bias", part.step_bias, tiled(0, 1));
     Add("ssm_norm", part.norm);
     Add("ssm_out", part.output);
-    mappings_.back().runs = tiled(0, 1);
+    if (!part.tiled_output) mappings_.back().runs = tiled(0, 1);
   }
 
   void AddExperts(const Experts& experts) {
@@ -237,5 +239,27 @@ void Mapping::Restore(const at::Tensor& values, const at::Tensor& source) const 
 }
 
 std::vector<Mapping> MapTensors(const Model& model) { return Mapper(model).Map(); }
+
+bool PutInputsInOrder(const Model& model, Checkpoint& source) {
+  if (!model.decoder || !model.decoder->gguf_name.starts_with("qwen35")) return false;
+  const auto before = std::make_shared<const Checkpoint>(source);
+  bool changed = false;
+  for (const Mapping& mapping : MapTensors(model)) {
+    if (!mapping.runs) continue;
+    const std::string& name = mapping.sources.front();
+    source.Define(name, before->tensors().at(name).dtype, mapping.shape,
+                  [before, mapping]() -> absl::StatusOr<at::Tensor> {
+                    ASSIGN_OR_RETURN(const at::Tensor weight,
+                                     before->Read(mapping.sources.front()));
+                    return mapping.Arrange(weight).reshape(mapping.shape);
+                  });
+    changed = true;
+  }
+  if (!changed) return false;
+  Json config = source.config();
+  (model.decoder->wrapper.empty() ? config : config["text_config"])["beacon_tiled_output"] = true;
+  source.set_config(std::move(config));
+  return true;
+}
 
 }  // namespace beacon::gguf

@@ -43,6 +43,11 @@ struct Mapping {
 // with a source that the checkpoint may lack.
 std::vector<Mapping> MapTensors(const Model& model);
 
+// Qwen3.5's out_proj has `runs` that are shorter than a block of 256. This puts its inputs in the
+// file's order before it is solved, and tells the model so in the config, which leaves the function
+// as it was. Returns whether the source changed, and so must be described again.
+bool PutInputsInOrder(const Model& model, Checkpoint& source);
+
 inline constexpr char kHeadTensor[] = "output.weight";
 
 }  // namespace beacon::gguf

@@ -83,8 +83,9 @@ void SetMixer(const Attention& part, const Json& source, const Family& family, J
   config["num_key_value_heads"] = part.key_value_heads;
   config["head_dim"] = part.head_size;
   if (family.Has(kAttentionBias)) config["attention_bias"] = part.query.has_bias;
-  if (family.Has(kGelu))
-    config["query_pre_attn_scalar"] = std::round(1e6 / std::pow(part.scale, 2)) / 1e6;
+  if (family.Has(kGelu) && !config.contains("query_pre_attn_scalar")) {
+    config["query_pre_attn_scalar"] = std::lround(1 / (part.scale * part.scale));
+  }
   if (family.Is("gemma2")) config["attn_logit_softcapping"] = part.score_cap;
   if (family.Is("granite")) config["attention_multiplier"] = part.scale;
   if (family.Is("glm4_moe")) config["use_qk_norm"] = !part.query_norm.name.empty();
@@ -179,6 +180,10 @@ Json SpellOut(const Decoder& decoder, const Json& source, const Family& family) 
   if (family.Has(kGelu)) {
     config["final_logit_softcapping"] = decoder.logit_cap > 0 ? Json(decoder.logit_cap) : Json();
   }
+  // From the older keys, transformers would give the blocks with a window another rope.
+  if (family.Is("olmo3") && source.contains("rope_parameters")) {
+    config["rope_parameters"] = source.at("rope_parameters");
+  }
   if (family.Is("granite")) {
     config.update({{"logits_scaling", decoder.logit_divisor},
                    {"embedding_multiplier", decoder.embedding_scale},
@@ -205,13 +210,18 @@ absl::StatusOr<Json> CheckedConfig(const Model& model, const Json& source,
   const Decoder& decoder = *model.decoder;
   Json config = SpellOut(decoder, TextConfig(source), *family);
 
+  const bool has_windows = family->Has(kWindows) || family->Is("gemma3_text");
   int64_t context = decoder.max_tokens;
+  size_t windowed = 0;
   for (const DecoderBlock& block : decoder.blocks) {
     const auto* attention = std::get_if<Attention>(&block.mixer);
     if (attention == nullptr || attention->window == 0) continue;
-    if (!family->Has(kWindows) && !family->Is("gemma3_text")) {
-      context = std::min(context, attention->window);
-    }
+    ++windowed;
+    if (!has_windows) context = std::min(context, attention->window);
+  }
+  if (has_windows &&
+      (windowed == decoder.blocks.size() || (windowed == 0 && family->Is("olmo3")))) {
+    return Invalid("mlx-lm needs its layer_types to have both full and sliding attention");
   }
   ASSIGN_OR_RETURN(const Model run,
                    DescribeConfig(Checkpoint::FromConfig(AsRun(PlainConfig(config), *family), {})));
@@ -244,8 +254,6 @@ Json PlainConfig(const Json& config) {
   if (const Family* family = type.is_string() ? FamilyOf(type) : nullptr) {
     plain["model_type"] = family->plain_type();
     plain["architectures"] = Json::array({absl::StrCat(family->model_class, "ForCausalLM")});
-    // transformers takes a Mistral with this list for another family.
-    if (family->Is("mistral")) plain.erase("layer_types");
   }
   return plain;
 }

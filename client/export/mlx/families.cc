@@ -19,8 +19,8 @@ constexpr auto kFamilies = std::to_array<Family>({
     {"glm4_moe", "glm4_moe", "Glm4Moe", kAttentionBias | kPartialRope | kNeverTied},
     {"granite", "granite", "Granite", kAttentionBias | kMlpBias | kScaledRope | kWholeHeads},
     {"llama", "llama", "Llama", kLlama & ~kWindows},
-    {"ministral3", "ministral3", "Ministral3", kWindows | kScaledRope | kRopeParameters},
-    {"mistral", "mistral", "Mistral", kWindows | kScaledRope},
+    {"ministral3", "ministral3", "Ministral3", kScaledRope | kRopeParameters},
+    {"mistral", "mistral", "Mistral", kScaledRope},
     {"mixtral", "mixtral", "Mixtral", kWholeHeads},
     {"olmo3", "olmo3", "Olmo3", kWindows | kAttentionBias | kScaledRope},
     {"phi3", "phi3", "Phi3", kScaledRope | kPartialRope | kWholeHeads},
@@ -63,6 +63,7 @@ Json AsRun(Json config, const Family& family) {
   if (!family.Has(kMlpBias)) config.erase("mlp_bias");
   if (!family.Has(kScaledRope)) config.erase("rope_scaling");
   if (family.Has(kWholeHeads)) config.erase("head_dim");
+  if (!family.Has(kRopeParameters) && !family.Is("gemma4_text")) config.erase("rope_parameters");
   if (family.Is("gemma3_text")) config.erase("final_logit_softcapping");
   for (const char* key : {"rope_scaling", "rope_parameters"}) {
     if (config.contains(key)) DeriveMagnitude(family, config[key]);

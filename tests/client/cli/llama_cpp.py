@@ -35,8 +35,9 @@ def convert(folder, output, known_tokenizer=False):
     with mock.patch.object(kind, "no_mtp", True):
         model = kind(folder, gguf.LlamaFileType.ALL_F32, output, eager=True)
         if not known_tokenizer:
-            model.get_vocab_base_pre = lambda _: "llama-bpe"
-            model.set_vocab = model._set_vocab_gpt2
+            inner = getattr(model, "impl", model)
+            inner.get_vocab_base_pre = lambda _: "llama-bpe"
+            inner.set_vocab = inner._set_vocab_gpt2
         model.write()
     return output
 

@@ -4,6 +4,7 @@ import copy
 import json
 import shutil
 
+import tokenizers
 import torch
 import transformers
 from programs import BUILD, beacon
@@ -31,7 +32,9 @@ GEMMA4 = dict(WINDOWS, head_dim=16, global_head_dim=32, hidden_size_per_layer_in
 EXPERTS = dict(num_experts=4, num_experts_per_tok=2, moe_intermediate_size=32, norm_topk_prob=True)
 SHARED = dict(EXPERTS, shared_expert_intermediate_size=64)
 GROUPED = dict(n_routed_experts=6, num_experts_per_tok=2, moe_intermediate_size=32, n_group=3)
-GROUPED |= dict(topk_group=2, first_k_dense_replace=1, routed_scaling_factor=1.5)
+GROUPED |= dict(
+    topk_group=2, first_k_dense_replace=1, routed_scaling_factor=1.5, scoring_func="sigmoid"
+)
 HYBRID = dict(head_dim=32, layer_types=["linear_attention", "full_attention"])
 HYBRID |= dict(linear_num_key_heads=2, linear_key_head_dim=32)
 HYBRID |= dict(linear_num_value_heads=6, linear_value_head_dim=32)
@@ -129,6 +132,11 @@ def save(model, folder, layout):
     model.save_pretrained(folder)
     for path in (TOKENIZERS / layout).glob("tokenizer*.json"):
         shutil.copy(path, folder)
+    # As in Gemma's own tokenizer, added white space is ordinary text.
+    added = json.loads((folder / "tokenizer.json").read_text())["added_tokens"]
+    for token in added:
+        token["special"] &= bool(token["content"].strip("\n▁"))
+    edit(folder / "tokenizer.json", added_tokens=added)
     (folder / "chat_template.jinja").write_text(TEMPLATE)
     return folder
 
@@ -172,7 +180,9 @@ def assert_same_weights(expanded, source, tolerance):
     """Within `tolerance` of each tensor's length. The source's tower, if any, is not compared."""
     wanted = {k.replace("language_model.", ""): v for k, v in source.state_dict().items()}
     for name, tensor in expanded.state_dict().items():
-        assert (tensor - wanted[name]).norm() <= tolerance * wanted[name].norm(), name
+        # llama.cpp's converter drops the rows of Gemma's embeddings that have no token.
+        rows = len(tensor) if "embed_tokens" in name or "lm_head" in name else None
+        assert (tensor - wanted[name][:rows]).norm() <= tolerance * wanted[name].norm(), name
 
 
 def train_to_chat(folder):
@@ -180,6 +190,7 @@ def train_to_chat(folder):
     generation config names, and would then go on for ever."""
     model = build("llama", tie_word_embeddings=True)
     tokenizer = transformers.AutoTokenizer.from_pretrained(save(model, folder, "digits"))
+    tokenizer.backend_tokenizer.decoder = tokenizers.decoders.ByteLevel()
     tokenizer.add_special_tokens({"eos_token": "<|endoftext|>"})
     tokenizer.add_tokens(["<|done|>"], special_tokens=True)
     dialogues = []

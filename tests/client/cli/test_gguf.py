@@ -102,8 +102,8 @@ def test_groups_tuning_and_exclusions_reach_the_file_exactly(llama, tmp_path):
 
 def test_the_plan_gives_types_and_the_size(llama, ids, tmp_path):
     plan = beacon("quantize", llama, "--bits", 3, "--dry-run", *GGUF).stdout
-    assert re.search(r"up_proj +96x256 +3 +- +Q3_K +3.44", plan)
-    assert "stored as Q4_0, 4.50 bits a weight, because Q3_K needs a width" in plan
+    assert re.search(r"up_proj +96x256 +3 +16 +Q3_K +3.44", plan)
+    assert "stored as Q4_0, 4.50 bits per weight, because Q3_K needs a width" in plan
     quantize(llama, tmp_path / "out", ids, *GGUF)
     size = sum(path.stat().st_size for path in (tmp_path / "out").iterdir())
     assert int(re.search(r"\((\d+) bytes\)", plan)[1]) == pytest.approx(size, rel=0.01)

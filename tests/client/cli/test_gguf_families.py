@@ -7,12 +7,25 @@ import llama_cpp
 import pytest
 import transformers
 from programs import beacon, quantize
-from small_models import ANSWERS, FAMILIES, TEXT, assert_same_weights, create
-from small_models import distances, expand, load, logits
+from small_models import (
+    ANSWERS,
+    FAMILIES,
+    TEXT,
+    assert_same_weights,
+    create,
+    distances,
+    expand,
+    load,
+    logits,
+)
 
 GGUF = ["--format", "gguf"]
 # What llama.cpp does not read of the converter's keys, or reads with our value as its default.
-MAY_LACK = ["feed_forward_length", "attention.sliding_window", "expert_group", "yarn_"]
+MAY_LACK = ["attention.sliding_window", "expert_group", "yarn_"]
+
+# For these the converter leaves out a key whose default is not the model's value: the pattern of
+# sliding windows, or the lack of a soft cap.
+MISCONVERTED = ["gemma3", "gemma3_with_tower", "gemma4_moe"]
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +71,9 @@ def test_the_converter_writes_the_same_keys_and_tensors(family, small_model, wri
     assert ours["general.architecture"] == name
     if family == "mistral":  # llama.cpp has no window for it.
         theirs["llama.context_length"] = 256
+    theirs.pop(name + ".full_attention_interval", None)  # Stale, and overruled by a list.
+    if name in ("qwen3moe", "qwen3next", "qwen35moe"):  # No block has such an MLP.
+        theirs.pop(name + ".feed_forward_length")
     for key, value in theirs.items():
         if key.startswith(name + ".") and not (key not in ours and any(s in key for s in MAY_LACK)):
             assert ours.get(key) == pytest.approx(value), key
@@ -66,11 +82,13 @@ def test_the_converter_writes_the_same_keys_and_tensors(family, small_model, wri
     expanded, original = expand(converted, tmp_path / "expanded"), load(source)
     assert_same_weights(expanded, original, 1e-6)
     tokens = list(range(5, 45))
-    assert distances(logits(expanded, tokens), logits(original, tokens)).max() < 1e-4
+    expected = logits(original, tokens)[:, : expanded.config.vocab_size]
+    is_same = distances(logits(expanded, tokens), expected).max() < 1e-4
+    assert is_same == (family not in MISCONVERTED)
 
     shapes = {name: list(tensor.shape) for name, tensor in llama_cpp.tensors_of(path).items()}
     for name, tensor in llama_cpp.tensors_of(converted).items():
-        if "gate_up_exps" not in name:
+        if "gate_up_exps" not in name and name != "token_embd.weight":
             assert shapes[name] == list(tensor.shape), name
 
 
@@ -89,14 +107,25 @@ def test_a_tower_is_left_out_with_a_warning(small_model):
     assert "holds only the language model" in plan.stdout + plan.stderr
 
 
-def test_reordered_inputs_get_blocks_that_fit_their_runs(ids, tmp_path):
+def test_inputs_that_llama_cpp_reorders_still_get_blocks_of_256(ids, tmp_path):
     sizes = dict(linear_num_value_heads=4, linear_value_head_dim=64, linear_key_head_dim=64)
     source = create(tmp_path / "m", "qwen3_5_with_tower", **sizes)
-    beacon("quantize", source, "-o", tmp_path / "out", "--type", "Q3_K_S", "--calibration", ids)
+    beacon(
+        "quantize",
+        source,
+        "-o",
+        tmp_path / "out",
+        "--type",
+        "Q3_K_S",
+        "--calibration",
+        ids,
+        "--method",
+        "rtn",
+    )
     path = tmp_path / "out/m-Q3_K_S.gguf"
     tensor = llama_cpp.tensors_of(path)["blk.0.ssm_out.weight"]
-    assert tensor.tensor_type == gguf.GGMLQuantizationType.IQ4_NL
-    assert_same_weights(expand(path, tmp_path / "expanded"), load(source), 0.5)
+    assert tensor.tensor_type == gguf.GGMLQuantizationType.Q3_K
+    assert_same_weights(expand(path, tmp_path / "expanded"), load(source), 0.25)
 
 
 @pytest.mark.parametrize(

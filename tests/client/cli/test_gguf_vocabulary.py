@@ -10,6 +10,7 @@ import transformers
 from programs import SMOLLM2, beacon, quantize
 from safetensors.torch import load_file, save_file
 from small_models import TEMPLATE, VOCABULARY, build, create, edit
+from tokenizers import pre_tokenizers
 
 CHEAPLY = ["--format", "gguf", "--method", "rtn"]
 
@@ -79,6 +80,10 @@ def test_the_converter_writes_the_same_vocabulary(ids, tmp_path):
     for name in ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja"):
         shutil.copy(SMOLLM2 / name, source)
     tokenizer = transformers.AutoTokenizer.from_pretrained(source)
+    # These make it the tokenizer that SmolLM2 was published with, which the converter knows.
+    steps = [pre_tokenizers.Digits(True), pre_tokenizers.ByteLevel(add_prefix_space=False)]
+    tokenizer.backend_tokenizer.pre_tokenizer = pre_tokenizers.Sequence(steps)
+    tokenizer.backend_tokenizer.model.byte_fallback = False
     tokenizer.add_tokens(["<think>", "<|looks_special|>"])
     tokenizer.save_pretrained(source)
     (source / "additional_chat_templates").mkdir()

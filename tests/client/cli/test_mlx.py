@@ -11,8 +11,17 @@ import pytest
 import torch
 from programs import VITS, beacon, evaluate, quantize
 from safetensors.torch import load_file, save_file
-from small_models import ANSWERS, FAMILIES, YARN, assert_same_weights, create
-from small_models import distances, expand, load, logits
+from small_models import (
+    ANSWERS,
+    FAMILIES,
+    YARN,
+    assert_same_weights,
+    create,
+    distances,
+    expand,
+    load,
+    logits,
+)
 
 MLX = ["--format", "mlx"]
 TOKENS = list(range(5, 45))
@@ -27,7 +36,10 @@ def mlx_logits(folder):
 @pytest.mark.parametrize("family", FAMILIES)
 def test_mlx_lm_computes_what_the_expanded_weights_do(family, small_model, ids, tmp_path):
     source = small_model(family)
-    quantize(source, tmp_path / "out", ids, *MLX, bits=5)
+    said = quantize(source, tmp_path / "out", ids, *MLX, bits=5).stderr
+    limit = re.search(r"right only for the first (\d+) tokens", said)
+    assert bool(limit) == (family in ("gemma2", "mistral"))
+    right = slice(limit and int(limit[1]))
     expanded, original = expand(tmp_path / "out", tmp_path / "expanded"), load(source)
     assert_same_weights(expanded, original, 0.3)
     # With the source's config, in case the folder's has lost something.
@@ -35,7 +47,7 @@ def test_mlx_lm_computes_what_the_expanded_weights_do(family, small_model, ids, 
     original.load_state_dict({names[k]: v for k, v in expanded.state_dict().items()}, strict=False)
     expected = logits(original, TOKENS)
     assert distances(logits(expanded, TOKENS), expected).max() < 1e-5
-    assert distances(mlx_logits(tmp_path / "out"), expected).max() < 2e-4
+    assert distances(mlx_logits(tmp_path / "out"), expected)[right].max() < 2e-4
 
 
 def test_each_layer_may_have_its_own_bits(small_model, ids, tmp_path):
@@ -78,6 +90,7 @@ def test_we_read_what_mlx_lm_converts(family, small_model, ids, tmp_path):
     if "rope_parameters" in config:  # mlx-lm wants these in the older form.
         rope = config.pop("rope_parameters")
         config |= dict(rope_theta=rope.pop("rope_theta"), rope_scaling=rope)
+    config.get("text_config", {})["full_attention_interval"] = 2  # It ignores layer_types.
     (source / "config.json").write_text(json.dumps(config))
     mlx_lm.convert(str(source), str(tmp_path / "out"), quantize=True, q_bits=3, q_group_size=32)
     expected = logits(expand(tmp_path / "out", tmp_path / "expanded"), TOKENS)

@@ -1,4 +1,4 @@
-"""Writes the seeds of gguf_fuzzer: the headers of tiny files that it accepts, less their tensors."""
+"""Writes the seeds of gguf_fuzzer: the headers of tiny files that it accepts."""
 
 from pathlib import Path
 
