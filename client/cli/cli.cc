@@ -23,12 +23,9 @@ constexpr Entry kCommands[] = {
     {"eval", "Measure a model's perplexity or accuracy, and its KL to a reference", DefineEval},
     {"dequantize", "Expand a packed model into an ordinary float folder", DefineDequantize},
     {"layer", "Quantize one weight matrix from a job file", DefineLayer},
-<<<<<<< Updated upstream
     {"export", "Write a model from layers that another program has solved", DefineExport},
     {"tokenize", "Print the calibration windows of some data as token ids", DefineTokenize},
-=======
     {"check-device", "Check and time a GPU on a small model, beside the CPU", DefineCheckDevice},
->>>>>>> Stashed changes
     {"status", "Show a server's devices and jobs", DefineStatus},
 };
 
