@@ -148,6 +148,22 @@ def test_the_gpu_overlay_keeps_the_bases_arguments(rendered):
     assert arguments_of(rendered["overlays/gpu"]) == expected
 
 
+@pytest.mark.parametrize("folder", ["overlays/ranks", "overlays/gpu-ranks"])
+def test_ranks_can_find_each_other_and_nothing_else_can_reach_them(rendered, folder):
+    objects = rendered[folder]
+    job, service, pod = objects["Job"], objects["Service"], pod_of(objects)
+    flags = dict(argument.split("=") for argument in arguments_of(objects)[1:])
+    assert job["spec"]["completionMode"] == "Indexed"
+    assert job["spec"]["completions"] == job["spec"]["parallelism"] == int(flags["--ranks"])
+    assert pod["spec"]["subdomain"] == service["metadata"]["name"]
+    first = f"{job['metadata']['name']}-0.{pod['spec']['subdomain']}"
+    assert flags["--rendezvous"] == f"{first}:{service['spec']['ports'][0]['port']}"
+    labels, policy = pod["metadata"]["labels"], objects["NetworkPolicy"]["spec"]
+    assert service["spec"]["selector"] == policy["podSelector"]["matchLabels"] == labels
+    unlimited = [rule["from"] for rule in policy["ingress"] if "ports" not in rule]
+    assert unlimited == [[{"podSelector": {"matchLabels": labels}}]]
+
+
 def test_only_a_mesh_may_open_connections(rendered):
     assert "egress" not in rendered["base"]["NetworkPolicy"]["spec"]
     policy = rendered["overlays/mesh"]["NetworkPolicy"]["spec"]
