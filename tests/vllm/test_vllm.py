@@ -23,6 +23,8 @@ CASES = {
     "conv1d": ("gpt2", dict(n_embd=128, n_layer=2, n_head=2), None),
 }
 SETTINGS = {
+    # Otherwise its sampler is compiled at first use, which needs a compiler with OpenMP.
+    "TORCHDYNAMO_DISABLE": "1",
     "VLLM_CPU_KVCACHE_SPACE": "1",
     "VLLM_CPU_OMP_THREADS_BIND": "nobind",
     "VLLM_ENABLE_V1_MULTIPROCESSING": "0",
