@@ -60,7 +60,10 @@ absl::StatusOr<Json> Fingerprint(const Plan& plan, const std::vector<const Sampl
 }
 
 std::string Digest(const Json& fingerprint) {
-  const std::string text = fingerprint.dump(-1, ' ', false, Json::error_handler_t::replace);
+  // Release 0.1's reports hold the hash of its own keys, which end before this one.
+  Json hashed = fingerprint;
+  if (Member(hashed, "revision") == 1) hashed.erase(hashed.find("type"), hashed.end());
+  const std::string text = hashed.dump(-1, ' ', false, Json::error_handler_t::replace);
   return Hex(XXH3_64bits(text.data(), text.size()));
 }
 

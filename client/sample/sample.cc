@@ -37,8 +37,8 @@ constexpr int64_t kLeastCacheBytes = int64_t{1} << 30;
 // Tables and code repeat up to about a third of themselves.
 constexpr double kMostRepeated = 0.5;
 
-// Measured on a CPU, in a product's operations: drawing from one logit, streaming one weight or one
-// byte of the cache through the processor, and reading and widening one weight.
+// Rough costs on a CPU, in a product's operations: drawing from one logit, streaming one weight or
+// one byte of the cache through the processor, and reading and widening one weight.
 constexpr double kFlopsPerLogit = 300;
 constexpr double kFlopsPerResidentWeight = 25;
 constexpr double kFlopsPerCacheByte = 10;

@@ -94,6 +94,14 @@ def test_a_finished_output_is_left_as_it_is(beacon, tmp_path):
         assert (tmp_path / "out" / path.name).read_bytes() == path.read_bytes()
 
 
+def test_a_run_killed_after_publishing_only_clears_up(beacon, tmp_path):
+    name = "compressed-tensors"
+    shutil.copytree(RELEASE / name, tmp_path / "out")
+    assert "Quantized 14 layers" in beacon(*unfinished(name, tmp_path)).stdout
+    assert not (tmp_path / "out.partial").exists()
+    assert read_json(tmp_path / "out/report.json") == read_json(RELEASE / name / "report.json")
+
+
 def test_a_checkpoint_scores_as_it_did(beacon):
     data = ["--data", RELEASE / "ids.jsonl", "--sequence-length", "48", "--json"]
     done = beacon("eval", RELEASE / "compressed-tensors", "--reference", RELEASE / "model", *data)

@@ -24,15 +24,31 @@ TEST(HeaderTest, CarriesEveryOptionAndLeavesUnsetOnesToTheirDefaults) {
       .options = {Method::kGptq, 3, 0, 2, 0.0, 0.25, true, true, at::kBFloat16, true},
       .weight = Shaped({3, 4}),
       .r = Shaped({2, 4})};
-  EXPECT_THAT(Check(job).value().options, testing::FieldsAre(Method::kGptq, 3, 0, 2, 0.0, 0.25,
-                                                             true, true, at::kBFloat16, true));
+  EXPECT_THAT(Check(job).value().options,
+              testing::FieldsAre(Method::kGptq, 3, 0, 2, 0.0, 0.25, true, true, at::kBFloat16, true,
+                                 Grid::kUniform));
   v1::JobHeader header = EncodeHeader(job);
   header.clear_options();
   EXPECT_THAT(DecodeHeader(header), FailsWith(kInvalid, "levels"));
   header.mutable_options()->set_levels(4);
   EXPECT_THAT(DecodeHeader(header).value().options,
               testing::FieldsAre(Method::kBeaconPlus, 4, 4, 0, std::nullopt, std::nullopt, false,
-                                 false, at::kFloat, false));
+                                 false, at::kFloat, false, Grid::kUniform));
+}
+
+TEST(HeaderTest, AGridFillsInWhatItFixesAndAnUnknownOptionIsRefused) {
+  v1::JobHeader header =
+      EncodeHeader({.options = {.method = Method::kRtn}, .weight = Shaped({3, 256})});
+  v1::SolverOptions& options = *header.mutable_options();
+  options.clear_levels();
+  options.clear_scale_type();
+  options.set_grid(v1::GRID_Q6_K);
+  const SolverOptions decoded = DecodeHeader(header).value().options;
+  EXPECT_THAT(std::tie(decoded.grid, decoded.levels, decoded.group_size, decoded.scale_type),
+              testing::FieldsAre(Grid::kQ6K, 64, 16, at::kHalf));
+
+  options.GetReflection()->MutableUnknownFields(&options)->AddVarint(99, 1);
+  EXPECT_THAT(DecodeHeader(header), FailsWith(kInvalid, "unknown option"));
 }
 
 TEST(HeaderTest, AdmitsTheLargestRealLayers) {
