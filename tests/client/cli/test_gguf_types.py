@@ -76,6 +76,12 @@ def test_a_mix_has_llama_quantizes_types_and_is_no_larger(model, mix, models, id
     imatrix = ["--imatrix", folder / "imatrix.dat"]
     theirs = llama_cpp.requantize(folder / "f.gguf", tmp_path / "theirs.gguf", mix, *imatrix)
     found, expected = llama_cpp.tensors_of(ours), llama_cpp.tensors_of(theirs)
+    if model == "experts":
+        # The exceptions that docs/gguf.md names. They make this file larger than llama.cpp's.
+        gate, small = "blk.0.attn_gate.weight", "blk.0.ssm_ba.weight"
+        assert found.pop(gate).tensor_type == found["blk.0.attn_qkv.weight"].tensor_type
+        assert found.pop(small).tensor_type.name == "F32"
+        del expected[gate], expected[small]
     assert {k: t.tensor_type.name for k, t in found.items()} == {
         k: t.tensor_type.name for k, t in expected.items()
     }
