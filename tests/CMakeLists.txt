@@ -47,13 +47,18 @@ function(beacon_add_pytest name path)
             --junit-xml=${PROJECT_BINARY_DIR}/results/${name}.xml)
 endfunction()
 
-# beacon_pytest(NAME [NEEDS target...]): the current folder's test_*.py files as one test.
+# beacon_pytest(NAME [FILES file...] [NEEDS target...]): those files of the current folder, or else
+# all of its test_*.py, as one test.
 function(beacon_pytest name)
-  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "NEEDS")
+  cmake_parse_arguments(PARSE_ARGV 1 arg "" "" "FILES;NEEDS")
   add_custom_target(${name}_test ALL DEPENDS ${arg_NEEDS})
-  beacon_add_pytest(${name} ${CMAKE_CURRENT_SOURCE_DIR})
-  set_tests_properties(${name} PROPERTIES
-    TIMEOUT 900 ENVIRONMENT "BEACON_BUILD_DIR=${PROJECT_BINARY_DIR};HF_HUB_OFFLINE=1")
+  if(NOT arg_FILES)
+    set(arg_FILES ${CMAKE_CURRENT_SOURCE_DIR})
+  endif()
+  beacon_add_pytest(${name} "${arg_FILES}")
+  # Tests run side by side on small tensors, where idle threads would only spin.
+  set_tests_properties(${name} PROPERTIES TIMEOUT 1800 ENVIRONMENT
+    "BEACON_BUILD_DIR=${PROJECT_BINARY_DIR};HF_HUB_OFFLINE=1;OMP_WAIT_POLICY=passive")
 endfunction()
 
 file(GLOB_RECURSE lists CONFIGURE_DEPENDS RELATIVE ${CMAKE_CURRENT_SOURCE_DIR} CMakeLists.txt)

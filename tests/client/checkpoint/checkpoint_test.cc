@@ -69,7 +69,7 @@ TEST_F(ShardedTest, RefusesAnIndexThatDisagreesWithTheShards) {
 }
 
 TEST_F(ShardedTest, SaysWhatAFolderHoldsInstead) {
-  EXPECT_THAT(Checkpoint::Open(dir_ / "org/name"), FailsWith(kNotFound, "local model folder"));
+  EXPECT_THAT(Checkpoint::Open(dir_ / "org/name"), FailsWith(kNotFound, "`hf download`"));
   EXPECT_THAT(Checkpoint::Open(dir_ / kFirst), FailsWith(kInvalid, "is a file"));
   fs::remove(dir_ / kIndex);
   EXPECT_THAT(Open(), FailsWith(kNotFound, "shards but no model.safetensors.index.json"));

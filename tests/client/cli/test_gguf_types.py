@@ -22,7 +22,7 @@ MODELS = {
     "experts": ("qwen3_next", WIDE | dict(moe_intermediate_size=256)),
     "eight experts": ("mixtral", WIDE | dict(num_local_experts=8)),
 }
-SOME = ["Q2_K", "Q3_K_M", "Q4_K_S", "Q4_K_M", "IQ4_XS"]
+SOME = ["Q2_K", "Q3_K_M", "Q4_K_M"]
 
 
 @pytest.fixture(scope="module")

@@ -86,7 +86,9 @@ class QuantizeModelTest : public ::testing::Test {
 
 TEST_F(QuantizeModelTest, BeatsRoundToNearestInEachLayerAndOnHeldOutData) {
   std::vector<double> fractions;
-  options_.on_progress = [&](const Progress& progress) { fractions.push_back(progress.fraction); };
+  options_.on_progress = [&](const Progress& progress) {
+    if (progress.phase == "quantizing") fractions.push_back(progress.fraction);
+  };
   ASSERT_OK_AND_ASSIGN(const Report report, Quantize("plus"));
   EXPECT_TRUE(std::ranges::is_sorted(fractions, [](double a, double b) { return a < b - 1e-9; }));
   EXPECT_EQ(fractions.back(), 1);
@@ -113,7 +115,8 @@ TEST_F(QuantizeModelTest, ActivationsOnDiskChangeNoByte) {
   options_.memory_budget_bytes = 1 << 20;
   bool spilled = false;
   options_.on_progress = [&](const Progress&) {
-    spilled = spilled || !fs::is_empty(dir_ / "disk.partial/work/spill");
+    const fs::path folder = dir_ / "disk.partial/work/spill-0";
+    spilled = spilled || (fs::exists(folder) && !fs::is_empty(folder));
   };
   ASSERT_OK(Quantize("disk"));
   EXPECT_TRUE(spilled);
@@ -163,7 +166,7 @@ TEST_F(QuantizeModelTest, DamagedOrNewerResumeStateIsNamed) {
   fs::resize_file(work / "inputs-2-0.safetensors", 1000);
   EXPECT_THAT(Quantize("out"), FailsWith(StatusCode::kDataLoss, "--restart"));
   Json journal = *ReadJson(work / "journal.json");
-  journal["format_version"] = 2;
+  journal["format_version"] = 3;
   ASSERT_OK(WriteJson(work / "journal.json", journal));
   EXPECT_THAT(Quantize("out"), FailsWith(StatusCode::kFailedPrecondition, "later release"));
 }

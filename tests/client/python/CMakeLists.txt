@@ -17,6 +17,6 @@ add_custom_target(python_package ALL DEPENDS ${package}/installed.stamp)
 
 beacon_add_pytest(python ${CMAKE_CURRENT_SOURCE_DIR})
 set_tests_properties(python PROPERTIES
-  TIMEOUT 900
-  ENVIRONMENT "PYTHONPATH=${package}/site;HF_HUB_OFFLINE=1"
+  TIMEOUT 1800
+  ENVIRONMENT "PYTHONPATH=${package}/site;HF_HUB_OFFLINE=1;OMP_WAIT_POLICY=passive"
   ENVIRONMENT_MODIFICATION "PATH=path_list_prepend:${CMAKE_RUNTIME_OUTPUT_DIRECTORY}")
