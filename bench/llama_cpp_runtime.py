@@ -1,7 +1,7 @@
 """Beacon's GGUF files beside llama-quantize's with an importance matrix, scored in llama.cpp.
 
 Both sides calibrate on the same token ids. A run is a type such as Q4_K_M, perhaps followed by
-",pure" or ",rotate", or else "size:TYPE" for --target-size at the size of our own file of that type.
+",pure" or ",rotate", or else "size:TYPE" for --target-size at the size of our own such file.
 """
 
 import argparse
@@ -27,7 +27,7 @@ def tool(name: str, *arguments: object) -> str:
 
 
 def spread_windows(model: Path, source: Path, count: int, text: Path) -> None:
-    """Writes evenly spaced windows as one text, and beside it the ids that llama.cpp cuts from it."""
+    """Writes evenly spaced windows as one text, and beside it the ids that llama.cpp will cut."""
     from transformers import AutoTokenizer
 
     tokenizer = AutoTokenizer.from_pretrained(model)

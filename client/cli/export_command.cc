@@ -60,7 +60,7 @@ class Export {
     }
     RETURN_IF_ERROR(format->Write(layout_, {blocks, {}, stop_}, folder));
     if (format_name_ == kCompressedTensors) RETURN_IF_ERROR(AddTargets(folder / "config.json"));
-    const Report report = MakeReport(*format, folder);
+    Report report = MakeReport(*format, folder);
     RETURN_IF_ERROR(WriteFile(folder / "report.html", ToHtml(report)));
     RETURN_IF_ERROR(WriteJson(folder / "report.json", ToJson(report)));
     return report;

@@ -26,7 +26,7 @@ CLI::Option* AddSolverFlags(CLI::App& app, SolverOptions& options) {
                  "Inputs that share a scale (default: a whole channel)"),
         AddCount(app, "--loops", options.loops, 0, kMaxLoops, "Sweeps over the codes (default 4)"),
         app.add_option("--damping", options.damping,
-                       "Default: 0.1 for beacon-plus, 0.01 for gptq, 0 for beacon")
+                       "Default: from 0.1 for beacon-plus, 0.01 for gptq, 0 for beacon")
             ->type_name("X"),
         app.add_option("--error-correction", options.error_correction,
                        "From 0 to 1 (default 0.5 for beacon-plus)")

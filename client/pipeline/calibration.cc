@@ -203,11 +203,12 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const SolverOptions& options = *plan_.blocks[block][step_index];
   const Statistics::Aim aim = AimOf(step);
   Statistics statistics(plan_.model, step, weights, options.method, aim, options_.ranks);
-  LayerJob sums;
+  InputSums sums;
   if (batches_ > 0) {
     RETURN_IF_ERROR(Gather(step, step_index, weights, aim, statistics));
-    statistics.Finish(sums);
-    if (!IsFinite(sums.gram.diagonal())) RETURN_IF_ERROR(FindNonFinite(step.layers.front()));
+    statistics.Finish(sums.job);
+    sums.rows = statistics.rows();
+    if (!IsFinite(sums.job.gram.diagonal())) RETURN_IF_ERROR(FindNonFinite(step.layers.front()));
   }
 
   const auto progress = [&](int64_t done, int64_t channels) {
@@ -235,8 +236,7 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
   for (SolvedLayer& solved : answers) {
     solved.report.seconds = seconds * solved.report.channels / ChannelsOf(step);
-    solved.report.tokens =
-        samples_.size() * (samples_.tokens() > 0 ? samples_.tokens() : plan_.model.max_tokens);
+    solved.report.tokens = statistics.rows();
     Keep(solved, result);
   }
   return absl::OkStatus();

@@ -44,7 +44,7 @@ class ExpertRun {
   size_t StepOf(int64_t expert, int half) const {
     return block_.mixture->first_step + 2 * expert + half;
   }
-  absl::Status Gather(const Expert& expert, int half, LayerJob& sums);
+  absl::Status Gather(const Expert& expert, int half, InputSums& sums);
   absl::Status Solve(Expert& expert, int half);
   absl::StatusOr<Expert> Quantize(int64_t number);
 
@@ -58,7 +58,7 @@ class ExpertRun {
   std::stop_source stop_;
 };
 
-absl::Status ExpertRun::Gather(const Expert& expert, int half, LayerJob& sums) {
+absl::Status ExpertRun::Gather(const Expert& expert, int half, InputSums& sums) {
   const std::scoped_lock lock(turn_);
   const Step& first = block_.steps[StepOf(expert.number, 0)];
   const Step& step = block_.steps[StepOf(expert.number, half)];
@@ -86,14 +86,15 @@ absl::Status ExpertRun::Gather(const Expert& expert, int half, LayerJob& sums) {
     for (at::Tensor& output : outputs) output = output * gates;
     statistics.Add(input, exact * gates, outputs);
   }
-  if (!batches.empty()) statistics.Finish(sums);
+  if (!batches.empty()) statistics.Finish(sums.job);
+  sums.rows = statistics.rows();
   return absl::OkStatus();
 }
 
 absl::Status ExpertRun::Solve(Expert& expert, int half) {
   if (!plan_.blocks[index_][StepOf(expert.number, half)]) return absl::OkStatus();
   const Step& step = block_.steps[StepOf(expert.number, half)];
-  LayerJob sums;
+  InputSums sums;
   RETURN_IF_ERROR(Gather(expert, half, sums));
   ASSIGN_OR_RETURN(
       std::vector<SolvedLayer> answers,

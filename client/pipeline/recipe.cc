@@ -5,6 +5,7 @@
 #include <algorithm>
 
 #include "client/pipeline/report.h"
+#include "client/pipeline/solve_layers.h"
 #include "common/method.h"
 #include "common/status.h"
 
@@ -131,6 +132,7 @@ Json ToJson(const Recipe& recipe) {
           {"forward_type", forward_type == c10::kFloat  ? "float32"
                            : forward_type == c10::kHalf ? "float16"
                                                         : "bfloat16"},
+          {"damping_follows_data", DampingFollowsData(recipe)},
           {"revision", revision}};
 }
 

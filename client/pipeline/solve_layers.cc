@@ -10,6 +10,7 @@
 #include "client/checkpoint/codes.h"
 #include "client/ranks/ranks.h"
 #include "common/channels.h"
+#include "common/method.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -134,10 +135,13 @@ absl::StatusOr<SolvedLayer> Store(const Plan& plan, const PackedLayer& packed,
 absl::StatusOr<std::vector<SolvedLayer>> SolveBundle(const Plan& plan, const Client& client,
                                                      const std::vector<Linear>& layers,
                                                      const Bundle& bundle, const Weights& weights,
-                                                     const LayerJob& statistics,
-                                                     const CallOptions& call, Ranks* ranks) {
-  LayerJob job = PartOf(statistics, bundle.channels);
+                                                     const InputSums& sums, const CallOptions& call,
+                                                     Ranks* ranks) {
+  LayerJob job = PartOf(sums.job, bundle.channels);
   job.options = bundle.options;
+  if (sums.rows > 0 && DampingFollowsData(plan.recipe)) {
+    job.options.damping = DampingFor(layers.front().inputs, sums.rows);
+  }
   std::vector<at::Tensor> parts;
   for (const size_t i : bundle.members) {
     absl::StrAppend(&job.name, parts.empty() ? "" : "+", layers[i].name);
@@ -166,10 +170,19 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveBundle(const Plan& plan, const Cli
 
 }  // namespace
 
+bool DampingFollowsData(const Recipe& recipe) {
+  return recipe.revision > 1 && !recipe.solver.damping &&
+         TraitsOf(recipe.solver.method).serves_model;
+}
+
+double DampingFor(int64_t inputs, int64_t rows) {
+  constexpr double kPerInputPerRow = 4;
+  return std::min(TraitsOf(Method::kBeaconPlus).damping + kPerInputPerRow * inputs / rows, 1.0);
+}
+
 absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Client& client,
                                                      const std::vector<Linear>& layers,
-                                                     const Weights& weights,
-                                                     const LayerJob& statistics,
+                                                     const Weights& weights, const InputSums& sums,
                                                      const CallOptions& call, Ranks* ranks) {
   const std::vector<Bundle> bundles = BundleLayers(plan, layers);
   int64_t channels = 0;
@@ -184,7 +197,7 @@ absl::StatusOr<std::vector<SolvedLayer>> SolveLayers(const Plan& plan, const Cli
       if (call.progress) call.progress(all_done, channels);
     };
     return CatchExceptions(
-        [&] { return SolveBundle(plan, client, layers, bundle, weights, statistics, own, ranks); });
+        [&] { return SolveBundle(plan, client, layers, bundle, weights, sums, own, ranks); });
   };
   std::vector<std::future<absl::StatusOr<std::vector<SolvedLayer>>>> pending;
   pending.reserve(bundles.size());

@@ -54,6 +54,7 @@ at::Tensor Statistics::AddInput(const at::Tensor& input) {
     root_weights_ = input.new_ones({tokens, 1}, at::kFloat);
     root_weights_.narrow(0, 0, heavy).fill_(std::sqrt(kClassTokenWeight));
   }
+  rows_ += input.size(0) * tokens;
   total_weight_ += input.size(0) * (tokens + heavy * (kClassTokenWeight - 1));
   at::Tensor rows = Rows(input, input_);
   gram_.Add(rows);
@@ -94,9 +95,13 @@ void Statistics::Centre(const at::Tensor& product, const Series& left, const Ser
 }
 
 void Statistics::SumOverRanks(const at::Tensor& gram) {
-  std::vector<at::Tensor> sums = {
-      gram,       cross_,           output_squares_,
-      input_.sum, float_input_.sum, at::from_blob(&total_weight_, {1}, at::kDouble)};
+  std::vector<at::Tensor> sums = {gram,
+                                  cross_,
+                                  output_squares_,
+                                  input_.sum,
+                                  float_input_.sum,
+                                  at::from_blob(&total_weight_, {1}, at::kDouble),
+                                  at::from_blob(&rows_, {1}, at::kLong)};
   for (const Series& outputs : outputs_) sums.push_back(outputs.sum);
   for (const at::Tensor& sum : sums) {
     if (sum.defined()) ranks_->Sum(sum);

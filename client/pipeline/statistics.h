@@ -45,6 +45,7 @@ class Statistics {
   // Moves the sums into `job`, on the CPU. Call it once, after the last Add.
   void Finish(LayerJob& job);
 
+  int64_t rows() const { return rows_; }
   bool centred() const { return centred_; }
   // If centred: the bias that gives the step's layer `index` the float model's mean output when its
   // weight becomes `decoded`.
@@ -75,6 +76,7 @@ class Statistics {
   const bool matches_length_;
 
   at::Tensor root_weights_;  // [tokens, 1]; undefined where all are 1.
+  int64_t rows_ = 0;
   double total_weight_ = 0;
   Series input_;
   Series float_input_;

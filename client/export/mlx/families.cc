@@ -64,6 +64,11 @@ Json AsRun(Json config, const Family& family) {
   if (!family.Has(kScaledRope)) config.erase("rope_scaling");
   if (family.Has(kWholeHeads)) config.erase("head_dim");
   if (!family.Has(kRopeParameters) && !family.Is("gemma4_text")) config.erase("rope_parameters");
+  if (family.Is("olmo3")) {
+    // mlx-lm gives the blocks with a window the same base, unscaled.
+    const Json base = Member(config, "rope_theta");
+    config["rope_parameters"]["sliding_attention"]["rope_theta"] = base;
+  }
   if (family.Is("gemma3_text")) config.erase("final_logit_softcapping");
   for (const char* key : {"rope_scaling", "rope_parameters"}) {
     if (config.contains(key)) DeriveMagnitude(family, config[key]);

@@ -41,6 +41,10 @@ class Solver:
         if not statistics.rows:
             options = dataclasses.replace(options, method="rtn")
         weight = torch.cat([layer.matrix() for layer in layers])
+        if options.method == "beacon-plus" and options.damping is None:
+            # The fewer rows a Gram matrix has for its width, the more of it is chance.
+            damping = min(0.1 + 4 * weight.shape[1] / statistics.rows, 1)
+            options = dataclasses.replace(options, damping=damping)
         name = "+".join(layer.name for layer in layers) or "layer"
         return Job(name, options, {"weight": weight} | statistics.finish())
 

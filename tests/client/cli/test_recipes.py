@@ -97,12 +97,23 @@ def test_residual_correction_undoes_an_earlier_layers_error(texts, tmp_path):
             tensors[f"model.layers.1.{name}.weight"] = first.clone()
 
     model = changed_copy(LLAMA, tmp_path / "model", repeat_attention)
-    flags = ["--layer-bits", "layers.0.self_attn.o_proj=2"]
+    flags = ["--layer-bits", "layers.0.self_attn.o_proj=2", "--exclude", "mlp"]
+    flags += ["--exclude", "[qkv]_proj"]
     kls = []
     for name, more in (("with", []), ("without", ["--no-residual-correction"])):
         quantize(model, tmp_path / name, texts[0], *flags, *more, bits=8)
         kls.append(kl(tmp_path / name, model, texts[1]))
     assert kls[0] < 0.8 * kls[1]
+
+
+def test_damping_grows_as_data_shrinks_unless_it_is_given(texts, tmp_path):
+    def damping(*flags):
+        quantize(LLAMA, tmp_path / "o", texts[0], "--overwrite", *flags)
+        return report(tmp_path / "o")["layers"][0]["damping"]
+
+    assert damping("--samples", 64) == pytest.approx(0.1 + 4 * 64 / 4096)
+    assert damping("--samples", 2) == 1
+    assert damping("--samples", 2, "--damping", 0.1) == 0.1
 
 
 @pytest.mark.parametrize("kind", ["compressed-tensors", "gguf", "mlx"])
