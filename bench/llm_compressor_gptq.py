@@ -35,6 +35,8 @@ def main() -> None:
     ids = torch.tensor(tokenizer(args.calibration.read_text()).input_ids)
     windows = ids.unfold(0, args.sequence_length, args.sequence_length)
     windows = windows[torch.linspace(0, len(windows) - 1, args.samples).long()]
+    if ids[0] == tokenizer.bos_token_id:
+        windows[:, 0] = tokenizer.bos_token_id  # As every prompt of such a model begins.
     columns = {"input_ids": windows.tolist(), "attention_mask": torch.ones_like(windows).tolist()}
     groups = {"group_0": {"targets": ["Linear"], "weights": weights}}
     oneshot(

@@ -38,7 +38,7 @@ absl::StatusOr<std::unique_ptr<ChildProcess>> StartPython(const std::stop_token&
   for (const std::string& program : programs) {
     // -I: no module is imported from the working folder, which may be a download.
     auto python = ChildProcess::Start({program, "-I", "-B", "-c", kScript}, stop);
-    const absl::Status greeted = python.ok() ? (*python)->ReadLine().status() : python.status();
+    absl::Status greeted = python.ok() ? (*python)->ReadLine().status() : python.status();
     if (absl::IsCancelled(greeted)) return greeted;
     if (greeted.ok()) return python;
   }

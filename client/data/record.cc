@@ -205,6 +205,7 @@ absl::Status RecordReader::AddIds(const std::string& name, const Record& value,
                                   const Record& record) {
   if (!value.is_array()) return Invalid(Quoted(name), " must be a JSON list of token ids");
   const Record mask = Unpacked(Field(record, "attention_mask"));
+  // NOLINTNEXTLINE(readability-container-size-empty): a JSON string is never empty().
   const bool masked = !mask.is_null() && mask != "";
   if (masked && (!mask.is_array() || mask.size() != value.size())) {
     return Invalid(R"("attention_mask" must be a list as long as )", Quoted(name));

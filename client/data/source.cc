@@ -112,7 +112,7 @@ class Reader {
         Warn(path, absl::StrCat("what stands above its header, on line ",
                                 1 + CountNewlines(head.substr(0, header->begin)), ", is skipped"));
       }
-      const absl::Status status = ReadCsvRows(text, *header, file, records_);
+      absl::Status status = ReadCsvRows(text, *header, file, records_);
       if (has_column || IsCsvSuffix(suffix)) return status;
       return Invalid(status.message(), "; to read it as plain text, give it the suffix .txt");
     }

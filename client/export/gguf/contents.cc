@@ -101,6 +101,7 @@ uint32_t Contents::TypeIdOf(const Mapping& mapping, const std::string& source,
 
 absl::StatusOr<std::vector<PlannedTensor>> Contents::List(const Layout& layout) const {
   std::vector<PlannedTensor> tensors;
+  tensors.reserve(architecture_.network.divisors.size());
   for (const auto& [name, values] : architecture_.network.divisors) {
     tensors.push_back(
         {EntryOf(name, {std::ssize(values)}, FloatTypeId(at::kFloat)),

@@ -44,7 +44,7 @@ int64_t RowsOf(const std::vector<int64_t>& shape) {
 absl::StatusOr<at::Tensor> Expand(const Rows& rows) {
   const Archive::Tensor& tensor = rows.tensor;
   const int64_t row_bytes = tensor.bytes / RowsOf(tensor.shape);
-  const at::Tensor values = at::empty({rows.count, tensor.shape.back()}, at::kFloat);
+  at::Tensor values = at::empty({rows.count, tensor.shape.back()}, at::kFloat);
   int64_t offset = tensor.offset + rows.first * row_bytes;
   for (const at::Tensor& part :
        values.split(std::max<int64_t>(kWeightsAtOnce / values.size(1), 1))) {

@@ -200,7 +200,7 @@ absl::StatusOr<std::map<std::string, std::string>> Files(const json& keys) {
 }  // namespace
 
 absl::StatusOr<std::map<std::string, std::string>> TokenizerFiles(const json& keys) {
-  const auto files = CatchExceptions([&] { return Files(keys); });
+  auto files = CatchExceptions([&] { return Files(keys); });
   if (absl::IsInternal(files.status())) return Invalid("its keys are damaged");
   return files;
 }

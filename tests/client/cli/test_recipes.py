@@ -90,8 +90,8 @@ def test_a_vision_model_is_not_rotated(images, tmp_path):
 def test_residual_correction_undoes_an_earlier_layers_error(texts, tmp_path):
     def repeat_attention(tensors):
         # The second attention then reads nearly what the first did, and can undo all of its error.
-        for name in ("self_attn.o_proj", "mlp.down_proj"):
-            tensors[f"model.layers.0.{name}.weight"] *= 0.05
+        for name in ("0.self_attn.o_proj", "0.mlp.down_proj", "1.self_attn.o_proj"):
+            tensors[f"model.layers.{name}.weight"] *= 0.005
         for name in ("input_layernorm", *(f"self_attn.{part}_proj" for part in "qkv")):
             first = tensors[f"model.layers.0.{name}.weight"]
             tensors[f"model.layers.1.{name}.weight"] = first.clone()
@@ -103,7 +103,7 @@ def test_residual_correction_undoes_an_earlier_layers_error(texts, tmp_path):
     for name, more in (("with", []), ("without", ["--no-residual-correction"])):
         quantize(model, tmp_path / name, texts[0], *flags, *more, bits=8)
         kls.append(kl(tmp_path / name, model, texts[1]))
-    assert kls[0] < 0.8 * kls[1]
+    assert kls[0] < 0.6 * kls[1]
 
 
 def test_damping_grows_as_data_shrinks_unless_it_is_given(texts, tmp_path):
