@@ -30,7 +30,7 @@ struct Place {
 };
 
 absl::StatusOr<at::Tensor> Expand(const Place& place, int64_t inputs, Mapping::Change change) {
-  ASSIGN_OR_RETURN(const at::Tensor values, place.Read(place.name));
+  ASSIGN_OR_RETURN(at::Tensor values, place.Read(place.name));
   if (change == Mapping::Change::kPlusOne) return values.to(at::kFloat) - 1;
   if (change == Mapping::Change::kSwapLastAxes) return values.mT().contiguous();
   if (place.bits == 0) return values;
