@@ -96,7 +96,7 @@ absl::StatusOr<DeviceChoice> ChooseDevice(const std::string& name, int rank) {
     const absl::Status cuda = name == "auto" ? LoadCuda().status() : absl::OkStatus();
     return DeviceChoice{device, std::string(absl::IsNotFound(cuda) ? "" : cuda.message())};
   }
-  const absl::Status checked = About(device.str(), CheckClientDevice(device, at::kFloat));
+  absl::Status checked = About(device.str(), CheckClientDevice(device, at::kFloat));
   if (checked.ok()) return DeviceChoice{device};
   if (name != "auto") return checked;
   return DeviceChoice{c10::kCPU, std::string(checked.message())};
