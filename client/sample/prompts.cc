@@ -46,7 +46,7 @@ absl::StatusOr<Prompts> Prompts::Load(const std::filesystem::path& model_dir, in
       }
     }
   }
-  const absl::Status encoded = prompts.Encode(model_dir, stop);
+  absl::Status encoded = prompts.Encode(model_dir, stop);
   if (absl::IsCancelled(encoded)) return encoded;
   if (!encoded.ok()) {
     prompts.warnings_.push_back(
