@@ -21,7 +21,8 @@ absl::StatusOr<std::unique_ptr<Backend>> Backend::Create(BackendOptions options)
   if (options.threads < 0 || options.memory_budget_bytes < 0) {
     return Invalid("the server's threads and memory budget cannot be negative");
   }
-  if (!(options.gpu_memory_fraction > 0 && options.gpu_memory_fraction <= 1)) {
+  const bool is_fraction = options.gpu_memory_fraction > 0 && options.gpu_memory_fraction <= 1;
+  if (!is_fraction) {
     return Invalid("--gpu-memory-fraction must be above 0 and at most 1");
   }
   if (options.threads == 0) options.threads = AvailableCpus();
