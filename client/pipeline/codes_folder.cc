@@ -17,7 +17,7 @@ namespace {
 namespace fs = std::filesystem;
 
 template <typename T>
-T ValueOr(const Json& object, const char* key, T otherwise) {
+T ValueOr(const Json& object, const char* key, const T& otherwise) {
   const Json& value = Member(object, key);
   try {
     return value.is_null() ? otherwise : value.get<T>();

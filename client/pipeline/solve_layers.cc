@@ -88,7 +88,7 @@ absl::StatusOr<LayerResult> SolveTogether(Ranks& ranks, const Client& client, co
   if (channels < ranks.count()) return Solve(client, job, first, call);
   ASSIGN_OR_RETURN(const LayerResult own,
                    Solve(client, PartOf(job, ranks.ShareOf(channels, ranks.rank())), first, call));
-  const LayerResult all{
+  LayerResult all{
       {QuantizedWeight::Empty(channels, first.inputs, job.options),
        own.channels.errors.new_empty({channels}), own.channels.errors.new_empty({channels})},
       own.notes};
