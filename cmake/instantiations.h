@@ -1,8 +1,8 @@
 #ifndef BEACON_CMAKE_INSTANTIATIONS_H_
 #define BEACON_CMAKE_INSTANTIATIONS_H_
 
-// Part of each precompiled header. Nothing calls these functions: they make the compiler instantiate
-// there, once, the templates that most files would otherwise each spend seconds on.
+// Part of each precompiled header. Nothing calls these functions: they make the compiler
+// instantiate there, once, the templates that most files would otherwise each spend seconds on.
 
 #include <ATen/core/Tensor.h>
 #include <absl/status/statusor.h>
