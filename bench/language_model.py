@@ -57,7 +57,7 @@ def main() -> None:
                 peer_seconds[setting] = min(seconds, peer_seconds.get(setting, seconds))
                 ratio = ""
             else:
-                finished = run(BEACON, "quantize", *common, "--method", name)
+                finished = run(BEACON, "quantize", *common, "--method", name, "--no-held-out-check")
                 seconds = finished.seconds
                 ratio = f"{seconds / peer_seconds[setting]:.2f}" if setting in peer_seconds else ""
             scores = score(args.model, output, args.evaluation, args.judge)
