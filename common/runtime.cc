@@ -32,6 +32,14 @@ void CallIfPresent(const char* function, int argument) {
   }
 }
 
+// MKL's vector functions look up the processor at their first call, without a lock. A second thread
+// that calls just then can get a kernel of low accuracy, and equal runs would differ. So the first
+// call is made here, before main.
+[[maybe_unused]] const bool kVectorMathIsSettled = [] {
+  void* const detect = dlsym(RTLD_DEFAULT, "mkl_vml_serv_cpu_detect");
+  return detect != nullptr && reinterpret_cast<int (*)()>(detect)() >= 0;
+}();
+
 }  // namespace
 
 std::string Version() { return BEACON_VERSION; }

@@ -1,6 +1,6 @@
-// AVX2 multiplies 16-bit integers at up to twice the rate of floats. Each run of a row of `a`, and
-// of a column of `b`, is scaled to a length just under 2^15 and rounded. Every entry then fits 16
-// bits and, by Cauchy-Schwarz, every sum fits 32.
+// AVX2 and AVX-512 multiply 16-bit integers at up to twice the rate of floats. Each run of a row of
+// `a`, and of a column of `b`, is scaled to a length just under 2^15 and rounded. Every entry then
+// fits 16 bits and, by Cauchy-Schwarz, every sum fits 32.
 
 #include <hwy/cache_control.h>
 
@@ -18,30 +18,45 @@ HWY_BEFORE_NAMESPACE();
 namespace beacon::kernels::HWY_NAMESPACE {
 namespace {
 
-#if HWY_TARGET == HWY_AVX2
+#if HWY_ARCH_X86 && HWY_TARGET <= HWY_AVX2
 
 namespace hn = hwy::HWY_NAMESPACE;
 
 constexpr hn::ScalableTag<float> kFloats;
 constexpr hn::ScalableTag<int32_t> kInts;
-constexpr hn::ScalableTag<int16_t> kShorts;
 using Floats = hn::Vec<hn::ScalableTag<float>>;
 using Ints = hn::Vec<hn::ScalableTag<int32_t>>;
 
-constexpr int64_t kLanes = 8;
+constexpr int64_t kLanes = hn::MaxLanes(kFloats);
 constexpr int kRows = 6;
 constexpr int64_t kStrip = 2 * kLanes;
 constexpr int64_t kDepth = kRoughRun;
 constexpr int64_t kWidth = 512;
+constexpr int64_t kLine = 16;
 constexpr float kLength = 32700;
 // Added to a sum of squares, this covers whatever underflowed.
 constexpr float kLeastSquares = 1e-35F;
 
-// Of each 16 entries along the depth, the k-th shares a 32-bit word with the (k + 8)-th.
+// Of each two vectors along the depth, the entries in one lane share a 32-bit word.
 HWY_INLINE Ints Pair(Floats first, Floats second, Floats scale) {
   const Ints low = hn::NearestInt(first * scale);
   const Ints high = hn::NearestInt(second * scale);
   return hn::Or(hn::And(low, hn::Set(kInts, 0xFFFF)), hn::ShiftLeft<16>(high));
+}
+
+// Adds to each sum both products of its words' halves. VNNI gives the same sums in one instruction.
+// That is in assembly, as Highway's target for it also assumes AVX-VNNI, which Ice Lake and Zen 4
+// lack.
+template <bool Vnni>
+HWY_INLINE Ints AddPairs(Ints a, Ints b, Ints sums) {
+  if constexpr (Vnni) {
+    asm("vpdpwssd %2, %1, %0" : "+v"(sums.raw) : "v"(a.raw), "v"(b.raw));
+    return sums;
+  }
+  constexpr hn::ScalableTag<int16_t> kShorts;
+  Ints unused = hn::Zero(kInts);  // On x86 the first sum takes both products.
+  return hn::ReorderWidenMulAccumulate(kInts, hn::BitCast(kShorts, a), hn::BitCast(kShorts, b),
+                                       sums, unused);
 }
 
 struct PackedColumns {
@@ -107,6 +122,7 @@ HWY_INLINE float PackRow(const float* row, int64_t size, int32_t* words) {
   return unit;
 }
 
+template <bool Vnni>
 HWY_INLINE void AddPatch(const PackedRows& a, const PackedColumns& b, int64_t column,
                          const Matrix& out) {
   Ints sums[kRows][2];
@@ -119,11 +135,9 @@ HWY_INLINE void AddPatch(const PackedRows& a, const PackedColumns& b, int64_t co
     const Ints columns[] = {hn::Load(kInts, strip + pair * kStrip),
                             hn::Load(kInts, strip + pair * kStrip + kLanes)};
     for (int i = 0; i < kRows; ++i) {
-      const auto row = hn::BitCast(kShorts, hn::Set(kInts, a.words[i][pair]));
+      const Ints row = hn::Set(kInts, a.words[i][pair]);
       for (int half = 0; half < 2; ++half) {
-        Ints unused = hn::Zero(kInts);  // On x86 the first sum takes both products of a pair.
-        sums[i][half] = hn::ReorderWidenMulAccumulate(
-            kInts, row, hn::BitCast(kShorts, columns[half]), sums[i][half], unused);
+        sums[i][half] = AddPairs<Vnni>(row, columns[half], sums[i][half]);
       }
     }
   }
@@ -137,9 +151,10 @@ HWY_INLINE void AddPatch(const PackedRows& a, const PackedColumns& b, int64_t co
   }
 }
 
+template <bool Vnni>
 void AddRows(const Matrix& a, const PackedColumns& b, const Matrix& out) {
   const int64_t strips = out.columns / kStrip;
-  const int64_t floats_per_strip = (kDepth / kStrip + strips - 1) / strips * kStrip;
+  const int64_t floats_per_strip = (kDepth / kLine + strips - 1) / strips * kLine;
   PackedRows packed = {};
   for (int64_t row = 0; row < a.rows; row += kRows) {
     const Range rows{row, std::min(row + kRows, a.rows)};
@@ -150,9 +165,9 @@ void AddRows(const Matrix& a, const PackedColumns& b, const Matrix& out) {
       // The factor comes from main memory: each strip fetches its share of the next rows.
       const int64_t end = std::min((s + 1) * floats_per_strip, a.columns);
       for (int64_t ahead = rows.end; ahead < std::min(rows.end + kRows, a.rows); ++ahead) {
-        for (int64_t k = s * floats_per_strip; k < end; k += kStrip) hwy::Prefetch(a[ahead] + k);
+        for (int64_t k = s * floats_per_strip; k < end; k += kLine) hwy::Prefetch(a[ahead] + k);
       }
-      AddPatch(packed, b, s * kStrip, out.Rows(rows));
+      AddPatch<Vnni>(packed, b, s * kStrip, out.Rows(rows));
     }
   }
 }
@@ -164,20 +179,21 @@ void AddRoughProductImpl(const Matrix& a, const Matrix& b, float sign, const Mat
     AddProduct(a, b, sign, out);
     return;
   }
+  constexpr bool kIsAvx512 = HWY_TARGET <= HWY_AVX3;
+  const auto add_rows = __builtin_cpu_supports("avx512vnni") ? AddRows<kIsAvx512> : AddRows<false>;
   PackedColumns packed;
   for (int64_t k = 0; k < a.columns; k += kDepth) {
     const Range depth{k, std::min(k + kDepth, a.columns)};
     for (int64_t column = 0; column < out.columns; column += kWidth) {
       const Range width{column, std::min(column + kWidth, out.columns)};
       PackColumns(b.Rows(depth).Columns(width), sign, packed);
-      AddRows(a.Columns(depth), packed, out.Columns(width));
+      add_rows(a.Columns(depth), packed, out.Columns(width));
     }
   }
 }
 
 #else
 
-// The gain has been measured on AVX2 only.
 void AddRoughProductImpl(const Matrix& a, const Matrix& b, float sign, const Matrix& out) {
   AddProduct(a, b, sign, out);
 }

@@ -42,7 +42,9 @@ absl::Status CompareSolutions(const ChannelResults& expected, const ChannelResul
 }
 
 absl::StatusOr<ChannelResults> SolveOn(c10::Device device, LayerJob job) {
-  ASSIGN_OR_RETURN(const auto prepared, Prepare(std::move(job), {}));
+  ASSIGN_OR_RETURN(
+      const auto prepared,
+      Prepare(std::move(job), {}, device.is_cpu() ? std::nullopt : std::optional(device)));
   return CopyAndWait(*prepared, device)->Solve(0, kChannels, {});
 }
 

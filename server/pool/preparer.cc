@@ -16,8 +16,8 @@ struct Preparer::Task {
   bool finished = false;
 };
 
-Preparer::Preparer(int threads)
-    : thread_([this, threads](const std::stop_token& stop) { Serve(stop, threads); }) {}
+Preparer::Preparer(int threads, std::optional<c10::Device> gpu)
+    : thread_([this, threads, gpu](const std::stop_token& stop) { Serve(stop, threads, gpu); }) {}
 
 absl::StatusOr<std::shared_ptr<const PreparedJob>> Preparer::Run(LayerJob job, Tick tick) {
   Task task{std::move(job)};
@@ -33,7 +33,7 @@ absl::StatusOr<std::shared_ptr<const PreparedJob>> Preparer::Run(LayerJob job, T
   return status;
 }
 
-void Preparer::Serve(const std::stop_token& stop, int threads) {
+void Preparer::Serve(const std::stop_token& stop, int threads, std::optional<c10::Device> gpu) {
   SetTorchThreadsHere(threads);
   // Starts this thread's OpenMP team. Once a process has more OpenMP threads than CPUs, idle ones
   // sleep at once; until then they spin for milliseconds, on the cores that the workers need next.
@@ -46,7 +46,7 @@ void Preparer::Serve(const std::stop_token& stop, int threads) {
     queue_.pop_front();
     lock.unlock();
     task.result =
-        CatchExceptions([&] { return Prepare(std::move(task.job), task.stop.get_token()); });
+        CatchExceptions([&] { return Prepare(std::move(task.job), task.stop.get_token(), gpu); });
     lock.lock();
     task.finished = true;
     finished_.notify_all();

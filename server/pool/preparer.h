@@ -6,6 +6,7 @@
 #include <condition_variable>
 #include <list>
 #include <memory>
+#include <optional>
 #include <stop_token>
 #include <thread>
 
@@ -20,7 +21,8 @@ namespace beacon {
 // Thread-safe.
 class Preparer {
  public:
-  explicit Preparer(int threads);
+  // With a `gpu`, the factorisations run there.
+  explicit Preparer(int threads, std::optional<c10::Device> gpu = {});
 
   // Even after a failed tick it returns only once the job's memory is free.
   absl::StatusOr<std::shared_ptr<const PreparedJob>> Run(LayerJob job, Tick tick);
@@ -28,7 +30,7 @@ class Preparer {
  private:
   struct Task;
 
-  void Serve(const std::stop_token& stop, int threads);
+  void Serve(const std::stop_token& stop, int threads, std::optional<c10::Device> gpu);
 
   Mutex mutex_;
   std::condition_variable_any queued_;

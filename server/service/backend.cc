@@ -11,6 +11,11 @@ namespace {
 // LibTorch and gRPC, the allocator's cache, and what queued jobs have sent ahead.
 constexpr int64_t kOverheadBytes = int64_t{768} << 20;
 
+std::optional<c10::Device> FirstGpu(const std::vector<DeviceSpec>& devices) {
+  const c10::Device first = devices.front().device;
+  return first.is_cpu() ? std::nullopt : std::optional(first);
+}
+
 }  // namespace
 
 int64_t DefaultMemoryBudget(int64_t limit_bytes) {
@@ -56,7 +61,7 @@ Backend::Backend(const BackendOptions& resolved, const std::vector<DeviceSpec>& 
       admission(options.memory_budget_bytes, options.max_queued_jobs),
       watchdog(options.stall_timeout),
       small_jobs(options.threads),
-      large_jobs(options.threads),
+      large_jobs(options.threads, FirstGpu(devices)),
       workers(devices, [log = options.log](const absl::Status& why) {
         Log(log, "device_lost", {{"error", std::string(why.message())}});
       }) {}

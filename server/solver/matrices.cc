@@ -19,6 +19,7 @@
 #include "server/kernels/layout.h"
 #include "server/kernels/simd.h"
 #include "server/solver/constants.h"
+#include "server/solver/device_factor.h"
 
 namespace beacon::solver {
 namespace {
@@ -51,6 +52,17 @@ at::Tensor MakeSquare(int64_t size, const std::function<void(int64_t, float*)>& 
     }
   });
   return padded.narrow(1, 0, size);
+}
+
+// A GPU may be too full, or lack its linear algebra library. A broken one fails the job's tiles.
+bool Factor(const at::Tensor& matrix, std::optional<c10::Device> device,
+            const std::stop_token& stop) {
+  if (device) {
+    const absl::StatusOr<bool> done = CatchExceptions(
+        [&]() -> absl::StatusOr<bool> { return FactorOn(*device, matrix, kLeastPivot); });
+    if (done.ok()) return *done;
+  }
+  return kernels::Factor(View(matrix), kLeastPivot, ThreadsFor(matrix.size(0)), stop);
 }
 
 }  // namespace
@@ -96,7 +108,8 @@ at::Tensor DampingTerms(const at::Tensor& diagonal, int64_t live_inputs, double 
 }
 
 absl::StatusOr<Factorization> Factorize(const at::Tensor& gram, int64_t live_inputs,
-                                        double& strength, const std::stop_token& stop) {
+                                        double& strength, const std::stop_token& stop,
+                                        std::optional<c10::Device> device) {
   const kernels::Matrix from = View(gram);
   while (true) {
     Factorization result;
@@ -104,7 +117,7 @@ absl::StatusOr<Factorization> Factorize(const at::Tensor& gram, int64_t live_inp
     result.matrix =
         MakeSquare(from.rows, [&](int64_t t, float* row) { std::copy_n(from[t], from.rows, row); });
     const at::Tensor pivots = result.matrix.diagonal().add_(result.damping);
-    if (kernels::Factor(View(result.matrix), kLeastPivot, ThreadsFor(from.rows), stop)) {
+    if (Factor(result.matrix, device, stop)) {
       result.inverse_pivots = at::where(pivots > 0, pivots.reciprocal(), 0.0);
       return result;
     }

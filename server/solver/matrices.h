@@ -7,6 +7,7 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
+#include <optional>
 #include <stop_token>
 
 #include "server/kernels/steps.h"
@@ -31,9 +32,11 @@ at::Tensor Arrange(const at::Tensor& square, const at::Tensor& order, float fact
 // What `strength` of damping adds to this diagonal: nothing for a dead input.
 at::Tensor DampingTerms(const at::Tensor& diagonal, int64_t live_inputs, double strength);
 
-// Factors an arranged, undamped Gram matrix. Raises `strength` if it must, within a bound.
+// Factors an arranged, undamped Gram matrix. Raises `strength` if it must, within a bound. The
+// work is done on `device`, unless that is missing or cannot do it; the result is on the CPU.
 absl::StatusOr<Factorization> Factorize(const at::Tensor& gram, int64_t live_inputs,
-                                        double& strength, const std::stop_token& stop);
+                                        double& strength, const std::stop_token& stop,
+                                        std::optional<c10::Device> device);
 
 }  // namespace beacon::solver
 

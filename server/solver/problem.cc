@@ -138,17 +138,18 @@ kernels::Range EvenRows(const float* energies, int64_t inputs) {
   return rows;
 }
 
-absl::Status SetFactors(Problem& p, LayerNotes& notes, const std::stop_token& stop) {
+absl::Status SetFactors(Problem& p, LayerNotes& notes, const std::stop_token& stop,
+                        std::optional<c10::Device> device) {
   const MethodTraits& method = TraitsOf(p.options.method);
   const double asked = DampingOf(p.options);
   if (p.correction > 0 && !p.output_squares.defined()) {
     double strength = kLeastExtraDamping;
-    ASSIGN_OR_RETURN(p.projector, Factorize(p.gram, p.live_inputs, strength, stop));
+    ASSIGN_OR_RETURN(p.projector, Factorize(p.gram, p.live_inputs, strength, stop, device));
   }
   if (!method.needs_calibration) return absl::OkStatus();
   notes.damping = asked;
   if (method.feeds_back) {
-    ASSIGN_OR_RETURN(p.factor, Factorize(p.gram, p.live_inputs, notes.damping, stop));
+    ASSIGN_OR_RETURN(p.factor, Factorize(p.gram, p.live_inputs, notes.damping, stop, device));
   }
   if (notes.damping > asked) {
     notes.warnings.push_back(absl::StrCat("the Gram matrix is too near singular for a damping of ",
@@ -178,7 +179,8 @@ Problem Problem::To(c10::Device device) const {
   return p;
 }
 
-absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::stop_token& stop) {
+absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::stop_token& stop,
+                                    std::optional<c10::Device> factor_device) {
   RETURN_IF_ERROR(CheckValues(job));
   if (stop.stop_requested()) return absl::CancelledError("the job was stopped");
   Problem p;
@@ -205,7 +207,7 @@ absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::
     return p;
   }
   if (p.correction > 0) RETURN_IF_ERROR(CheckCrossScale(p));
-  RETURN_IF_ERROR(SetFactors(p, notes, stop));
+  RETURN_IF_ERROR(SetFactors(p, notes, stop, factor_device));
   p.diagonal.narrow(0, 0, p.inputs).copy_(p.gram.diagonal());
   if (p.options.grid == Grid::kUniform) {
     p.even_rows = EvenRows(p.diagonal.const_data_ptr<float>(), p.inputs);

@@ -5,6 +5,7 @@
 #include <absl/status/statusor.h>
 
 #include <cstdint>
+#include <optional>
 #include <stop_token>
 
 #include "common/layer.h"
@@ -65,7 +66,8 @@ struct Problem {
   Problem To(c10::Device device) const;
 };
 
-absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::stop_token& stop);
+absl::StatusOr<Problem> MakeProblem(LayerJob job, LayerNotes& notes, const std::stop_token& stop,
+                                    std::optional<c10::Device> factor_device = {});
 
 }  // namespace beacon::solver
 

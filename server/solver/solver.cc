@@ -47,10 +47,11 @@ class Job : public PreparedJob {
 
 bool HasCudaKernels() { return kernels::HasCudaKernels(); }
 
-absl::StatusOr<std::shared_ptr<const PreparedJob>> Prepare(LayerJob job,
-                                                           const std::stop_token& stop) {
+absl::StatusOr<std::shared_ptr<const PreparedJob>> Prepare(
+    LayerJob job, const std::stop_token& stop, std::optional<c10::Device> factor_device) {
   LayerNotes notes;
-  ASSIGN_OR_RETURN(solver::Problem problem, solver::MakeProblem(std::move(job), notes, stop));
+  ASSIGN_OR_RETURN(solver::Problem problem,
+                   solver::MakeProblem(std::move(job), notes, stop, factor_device));
   return std::make_shared<Job>(std::move(problem), std::move(notes));
 }
 

@@ -6,6 +6,7 @@
 
 #include <cstdint>
 #include <memory>
+#include <optional>
 #include <stop_token>
 
 #include "common/layer.h"
@@ -59,9 +60,10 @@ class PreparedJob {
 };
 
 // Checks the values of a job whose shapes are already known to be right, and prepares it with as
-// many threads as LibTorch gives the caller. It may overwrite the job's tensors.
-absl::StatusOr<std::shared_ptr<const PreparedJob>> Prepare(LayerJob job,
-                                                           const std::stop_token& stop);
+// many threads as LibTorch gives the caller. It may overwrite the job's tensors. With a
+// `factor_device`, the factorisations run there.
+absl::StatusOr<std::shared_ptr<const PreparedJob>> Prepare(
+    LayerJob job, const std::stop_token& stop, std::optional<c10::Device> factor_device = {});
 
 }  // namespace beacon
 

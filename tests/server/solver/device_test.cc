@@ -1,9 +1,12 @@
 #include <ATen/TensorOperators.h>
+#include <ATen/ops/arange.h>
+#include <ATen/ops/eye.h>
 #include <gtest/gtest.h>
 
 #include <vector>
 
 #include "common/runtime.h"
+#include "server/solver/matrices.h"
 #include "server/solver/solver.h"
 #include "tests/server/solver/jobs.h"
 
@@ -44,12 +47,43 @@ void ExpectTheSimdResultsOn(c10::Device device) {
 
 TEST(DeviceTest, ThreadBodiesOnTheCpuAgreeWithSimd) { ExpectTheSimdResultsOn(c10::kCPU); }
 
+// With a dead input, and with so few rows that the damping must rise.
+void ExpectTheSimdFactorsOn(c10::Device device) {
+  for (const int64_t rows : {600, 100}) {
+    const Layer layer(1, 230, rows);
+    layer.x.select(1, 9).zero_();
+    const at::Tensor gram = solver::Arrange(layer.x.t().mm(layer.x), at::arange(230), 1);
+    double simd_damping = 0;
+    double damping = 0;
+    const auto simd = solver::Factorize(gram, 229, simd_damping, {}, std::nullopt).value();
+    const auto got = solver::Factorize(gram, 229, damping, {}, device).value();
+    EXPECT_EQ(damping, simd_damping);
+    EXPECT_EQ(damping > 0, rows < 230);
+    EXPECT_FALSE(got.matrix.equal(simd.matrix)) << "the CPU's kernel stood in";
+    EXPECT_TRUE(got.inverse_pivots.allclose(simd.inverse_pivots, 0.05));
+    const at::Tensor unit_upper = got.matrix.triu(1) + at::eye(230);
+    const at::Tensor wanted = gram + got.damping.diag();
+    EXPECT_LT((unit_upper.mm(got.matrix.tril()) - wanted).norm().item<double>(),
+              1e-5 * wanted.norm().item<double>());
+  }
+}
+
+TEST(DeviceTest, LibTorchsFactorsAreTheKernels) { ExpectTheSimdFactorsOn(c10::kCPU); }
+
+TEST(DeviceTest, TheCpuFactorisesWhatADeviceCannot) {
+  const LayerJob job = Layer(8, 40, 100).GramJob({});
+  const auto prepared = Prepare(job, {}, c10::Device(c10::kXLA)).value();
+  EXPECT_TRUE(prepared->Solve(0, 8, {})->weight.codes.equal(Solve(job).channels.weight.codes));
+}
+
 TEST(DeviceTest, EveryGpuAgreesWithSimd) {
   if (!HasCudaKernels()) GTEST_SKIP() << "nvcc was not found when this was built";
   const absl::StatusOr<int> gpus = LoadCuda();
   if (!gpus.ok()) GTEST_SKIP() << gpus.status().message();
   for (int index = 0; index < *gpus; ++index) {
-    ExpectTheSimdResultsOn(c10::Device(c10::kCUDA, static_cast<c10::DeviceIndex>(index)));
+    const c10::Device gpu(c10::kCUDA, static_cast<c10::DeviceIndex>(index));
+    ExpectTheSimdResultsOn(gpu);
+    ExpectTheSimdFactorsOn(gpu);
   }
 }
 
