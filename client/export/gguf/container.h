@@ -36,6 +36,9 @@ class Keys {
 uint32_t FloatTypeId(c10::ScalarType type);
 std::optional<c10::ScalarType> FloatTypeById(uint32_t id);
 
+// Each tensor is padded to a multiple of so many bytes.
+inline constexpr int64_t kAlignment = 32;
+
 struct TensorEntry {
   std::string name;
   std::vector<int64_t> shape;  // Outermost first, as in LibTorch.

@@ -5,7 +5,13 @@
 #include <absl/strings/ascii.h>
 
 #include <algorithm>
+#include <cstdlib>
+#include <tuple>
+#include <utility>
+#include <vector>
 
+#include "client/checkpoint/checkpoint.h"
+#include "client/export/gguf/block_types.h"
 #include "client/models/decoder.h"
 #include "common/status.h"
 
@@ -86,9 +92,45 @@ bool MakesValues(Role role) {
   return role == Role::kValue || role == Role::kQueryKeyValue || role == Role::kRecurrenceInput;
 }
 
+int64_t BytesOf(std::optional<Grid> grid, int64_t weights) {
+  return grid ? TypeOf(*grid).BytesOf(weights) : 2 * weights;
+}
+
+std::optional<Grid> NextSmaller(Grid grid, int64_t inputs) {
+  constexpr int64_t kWeights = 256;
+  for (const Grid other : {kQ6K, kQ5K, kQ50, kQ4K, kQ40, kIq4Xs, kQ3K, kQ2K}) {
+    if (inputs % TraitsOf(other).Span() == 0 &&
+        BytesOf(other, kWeights) < BytesOf(grid, kWeights)) {
+      return other;
+    }
+  }
+  return std::nullopt;
+}
+
+// The tensors that may pay, each as its layers: a block's experts share one. The attention's layers
+// are small and sensitive, and are left alone.
+std::vector<std::vector<const Linear*>> Payers(const Model& model) {
+  std::map<std::tuple<int64_t, Role, bool>, std::vector<const Linear*>> tensors;
+  for (const Block& block : model.blocks) {
+    for (const Step& step : block.steps) {
+      for (const Linear& layer : step.layers) {
+        if (layer.role == Role::kDown || layer.role == Role::kUp ||
+            layer.role == Role::kRecurrenceInput || layer.role == Role::kHead) {
+          tensors[{layer.block, layer.role, layer.expert >= 0}].push_back(&layer);
+        }
+      }
+    }
+  }
+  std::vector<std::vector<const Linear*>> payers;
+  payers.reserve(tensors.size());
+  for (auto& [key, layers] : tensors) payers.push_back(std::move(layers));
+  return payers;
+}
+
 }  // namespace
 
-absl::StatusOr<Mix> Mix::Find(const std::string& name, bool pure, const Model& model) {
+absl::StatusOr<Mix> Mix::Find(const std::string& name, bool pure, const Model& model,
+                              const Checkpoint& source) {
   Mix mix;
   mix.name_ = absl::AsciiStrToUpper(name);
   mix.pure_ = pure;
@@ -120,7 +162,63 @@ absl::StatusOr<Mix> Mix::Find(const std::string& name, bool pure, const Model& m
       }
     }
   }
+  if (!pure) mix.PayBack(mix.ExcessBytes(decoder, source), model);
   return mix;
+}
+
+int64_t Mix::TheirBytes(Linear layer, int64_t channels, int64_t inputs) const {
+  layer.inputs = inputs;
+  return BytesOf(GridOf(layer), channels * inputs);
+}
+
+// docs/gguf.md says why each of these differs.
+int64_t Mix::ExcessBytes(const Decoder& decoder, const Checkpoint& source) const {
+  int64_t bytes = 0;
+  for (const DecoderBlock& block : decoder.blocks) {
+    if (const auto* part = std::get_if<Recurrence>(&block.mixer)) {
+      for (const Linear& small : {part->strength, part->decay}) {
+        if (small.name.empty()) continue;
+        bytes += source.tensors().at(small.WeightName()).bytes -
+                 TheirBytes({}, small.channels, small.inputs);
+      }
+      const int64_t gates = part->fused ? part->value_heads * part->value_size : 0;
+      bytes += TheirBytes(part->input, gates, decoder.width) - TheirBytes({}, gates, decoder.width);
+    } else if (const auto* latent = std::get_if<LatentAttention>(&block.mixer)) {
+      const int64_t rank = latent->key_value_rank;
+      const bool is_rounded =
+          rank % TypeOf(kQ80).weights() == 0 && latent->plain_size % TypeOf(kQ80).weights() == 0;
+      bytes += (is_rounded ? BytesOf(kQ80, latent->key_value.channels * rank)
+                           : source.tensors().at(latent->key_value.WeightName()).bytes) -
+               TheirBytes({}, latent->heads * rank, latent->plain_size) -
+               TheirBytes({}, latent->heads * latent->value_size, rank);
+    }
+  }
+  return bytes;
+}
+
+// The finest type loses least by a step down, and the middle blocks less than the outer ones. The
+// head goes last, unless nothing else can.
+void Mix::PayBack(int64_t bytes, const Model& model) {
+  if (bytes <= 0) return;
+  auto payers = Payers(model);
+  const auto smaller = [this](const Linear& layer) {
+    const std::optional<Grid> grid = GridOf(layer);
+    return grid ? NextSmaller(*grid, layer.inputs) : std::nullopt;
+  };
+  while (bytes > 0) {
+    std::erase_if(payers, [&](const auto& layers) { return !smaller(*layers.front()); });
+    if (payers.empty()) return;
+    for (const Linear* layer : *std::ranges::min_element(payers, {}, [this](const auto& layers) {
+           const Linear& first = *layers.front();
+           return std::tuple(first.role == Role::kHead, -BytesOf(GridOf(first), 256),
+                             std::abs(2 * first.block - blocks_));
+         })) {
+      const int64_t weights = layer->channels * layer->inputs;
+      const Grid grid = smaller(*layer).value_or(kQ2K);
+      bytes -= BytesOf(GridOf(*layer), weights) - BytesOf(grid, weights);
+      lowered_[layer->name] = grid;
+    }
+  }
 }
 
 uint32_t Mix::file_type() const { return rules_->file_type; }
@@ -148,6 +246,7 @@ Grid Mix::WantedFor(const Linear& layer) const {
 }
 
 std::optional<Grid> Mix::GridOf(const Linear& layer) const {
+  if (const auto found = lowered_.find(layer.name); found != lowered_.end()) return found->second;
   return FittingGrid(WantedFor(layer), layer.inputs);
 }
 

@@ -15,10 +15,13 @@ namespace beacon::gguf {
 
 // One of llama.cpp's named mixes of types, applied to a model. Each layer gets the type that
 // llama-quantize gives it. Where that depends on whether it has an importance matrix, the smaller.
+// A few families have tensors that we store in more bytes, which a few other layers pay for with
+// the next smaller type.
 class Mix {
  public:
   // With `pure`, every layer of the transformer's blocks has the mix's base type.
-  static absl::StatusOr<Mix> Find(const std::string& name, bool pure, const Model& model);
+  static absl::StatusOr<Mix> Find(const std::string& name, bool pure, const Model& model,
+                                  const Checkpoint& source);
 
   // As llama.cpp spells it.
   const std::string& name() const { return name_; }
@@ -33,6 +36,10 @@ class Mix {
  private:
   Mix() = default;
   Grid WantedFor(const Linear& layer) const;
+  // Of the layer, or of a part of it, in llama-quantize's file.
+  int64_t TheirBytes(Linear layer, int64_t channels, int64_t inputs) const;
+  int64_t ExcessBytes(const Decoder& decoder, const Checkpoint& source) const;
+  void PayBack(int64_t bytes, const Model& model);
 
   const Rules* rules_ = nullptr;
   std::string name_;
@@ -43,6 +50,7 @@ class Mix {
   bool is_70b_ = false;
   // Each layer that makes values, by its place among them.
   std::map<std::string, int64_t> value_layers_;
+  std::map<std::string, Grid> lowered_;
 };
 
 // The type that llama.cpp falls back on where a width does not fit `grid`.

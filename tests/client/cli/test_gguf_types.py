@@ -1,6 +1,7 @@
 """The named mixes beside llama-quantize's, and our reading of their blocks beside gguf's."""
 
 import random
+import re
 import shutil
 import struct
 
@@ -10,7 +11,7 @@ import numpy as np
 import pytest
 from programs import beacon, evaluate
 from safetensors.numpy import load_file
-from small_models import TEXT, create
+from small_models import TEMPLATE, TEXT, create
 
 MIXES = ["Q2_K", "Q3_K_S", "Q3_K_M", "Q3_K_L", "Q4_K_S", "Q4_K_M", "Q5_K_S", "Q5_K_M", "Q6_K"]
 MIXES += ["IQ4_XS", "IQ4_NL", "Q4_0", "Q4_1", "Q5_0", "Q5_1", "Q8_0", "Q2_0", "TQ2_0"]
@@ -19,9 +20,14 @@ MODELS = {
     "wide": ("llama2", WIDE),
     "deep": ("smollm", WIDE | dict(num_hidden_layers=16)),
     "odd": ("smollm", dict(hidden_size=96, intermediate_size=160, num_hidden_layers=8)),
-    "experts": ("qwen3_next", WIDE | dict(moe_intermediate_size=256)),
     "eight experts": ("mixtral", WIDE | dict(num_local_experts=8)),
+    "qwen3_next": ("qwen3_next", WIDE | dict(moe_intermediate_size=256)),
+    "qwen3_5": ("qwen3_5_moe", WIDE | dict(moe_intermediate_size=256)),
+    "deepseek": ("deepseek_v3", dict(WIDE, num_key_value_heads=4, kv_lora_rank=256)),
 }
+# These have tensors that we store in more bytes, and others that pay for them.
+PAYING = {"qwen3_next", "qwen3_5", "deepseek"}
+MAY_DIFFER = re.compile(r"ssm_(ba|alpha|beta)|attn_(qkv|gate|k_b|v_b)|ffn_(up|down)|^output")
 SOME = ["Q2_K", "Q3_K_M", "Q4_K_M"]
 
 
@@ -76,16 +82,12 @@ def test_a_mix_has_llama_quantizes_types_and_is_no_larger(model, mix, models, id
     imatrix = ["--imatrix", folder / "imatrix.dat"]
     theirs = llama_cpp.requantize(folder / "f.gguf", tmp_path / "theirs.gguf", mix, *imatrix)
     found, expected = llama_cpp.tensors_of(ours), llama_cpp.tensors_of(theirs)
-    if model == "experts":
-        # The exceptions that docs/gguf.md names. They make this file larger than llama.cpp's.
-        gate, small = "blk.0.attn_gate.weight", "blk.0.ssm_ba.weight"
-        assert found.pop(gate).tensor_type == found["blk.0.attn_qkv.weight"].tensor_type
-        assert found.pop(small).tensor_type.name == "F32"
-        del expected[gate], expected[small]
-    assert {k: t.tensor_type.name for k, t in found.items()} == {
-        k: t.tensor_type.name for k, t in expected.items()
-    }
-    assert sum(t.n_bytes for t in found.values()) <= sum(t.n_bytes for t in expected.values())
+    assert found.keys() == expected.keys()
+    differing = [name for name in found if found[name].tensor_type != expected[name].tensor_type]
+    assert [name for name in differing if model not in PAYING or not MAY_DIFFER.search(name)] == []
+    # Here the converter is given no chat template.
+    size = theirs.stat().st_size + len(TEMPLATE)
+    assert 0.95 * size < ours.stat().st_size <= size
     if model == "wide":
         key = "general.file_type"
         assert llama_cpp.keys_of(ours)[key] == llama_cpp.keys_of(theirs)[key]
