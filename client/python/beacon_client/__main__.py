@@ -17,7 +17,7 @@ from beacon_client.codes import check_packable
 from beacon_client.export import NO_PROGRAM, check_free, find_program
 from beacon_client.options import Method, resolve_grid
 from beacon_client.selection import head_modules, select, unfusable
-from beacon_client.text import read_windows, sample_windows
+from beacon_client.text import can_sample, read_windows, sample_windows
 
 _EXAMPLES = """examples:
   python -m beacon_client my-model -o my-model-4bit --bits 4 --calibration text.txt
@@ -78,6 +78,7 @@ def _parse(arguments: Sequence[str] | None) -> argparse.Namespace:
     add("--include-head", action="store_true", help="quantize the output head too")
     add("--pack-conv1d", action="store_true", help="for GPT-2; only vLLM then loads the output")
     add("--tune-epochs", type=int, default=0, metavar="N")
+    add("--tune-samples", type=_count, metavar="N", help="further windows (default --samples)")
     add("--overwrite", action="store_true", help="replace a model at the output")
     add("--trust-remote-code", action="store_true", help="run the Python files in the model")
     add("--device", default="auto", help="where the model runs: auto (default), cpu or cuda:N")
@@ -139,7 +140,10 @@ def _load(folder: Path, trust_remote_code: bool) -> Any:
     return model
 
 
-def _windows(args: argparse.Namespace, program: str, folder: Path, model: Any) -> list[Any]:
+def _windows(
+    args: argparse.Namespace, program: str, folder: Path, model: Any
+) -> tuple[list[Any], list[Any]]:
+    """For calibration, and others for tuning."""
     import transformers
 
     load_tokenizer = functools.partial(
@@ -150,20 +154,29 @@ def _windows(args: argparse.Namespace, program: str, folder: Path, model: Any) -
     length = args.sequence_length or min(2048, limit)
     if length > limit:
         raise ValueError(f"--sequence-length must be at most the model's context of {limit}")
+    tuned = (args.tune_samples or args.samples) if args.tune_epochs else 0
+    fresh = []
     if args.calibration:
-        wanted = args.calibration, args.samples, length, args.text_column
-        windows = read_windows(program, folder, load_tokenizer, *wanted)
-    elif args.method == "rtn":
+        read = functools.partial(read_windows, program, folder, load_tokenizer, args.calibration)
+        windows = read(args.samples, length, args.text_column)
+        if tuned:
+            fresh = read(tuned, length, args.text_column, after=args.samples)
+        if (missing := tuned - len(fresh)) > 0:
+            own = can_sample(model)
+            fresh += sample_windows(model, load_tokenizer(), missing, length) if own else windows
+    elif args.method == "rtn" and not tuned:
         windows = [torch.arange(min(length, 8))[None]]  # It only shows which layers run.
     else:
         print("the model is writing its own calibration text", file=sys.stderr)
-        windows = sample_windows(model, load_tokenizer(), args.samples, length)
+        windows = sample_windows(model, load_tokenizer(), args.samples + tuned, length)
+        windows, fresh = windows[: args.samples], windows[args.samples :]
     rows = model.get_input_embeddings().weight.shape[0]
-    if (largest := max(int(window.max()) for window in windows)) >= rows:
+    if (largest := max(int(window.max()) for window in windows + fresh)) >= rows:
         raise ValueError(f"the data has the token id {largest}, and the model only {rows} tokens")
     print(f"calibrating on {len(windows)} windows of {windows[0].shape[1]} tokens", file=sys.stderr)
     keys = ["input_ids", *["decoder_input_ids"] * bool(model.config.is_encoder_decoder)]
-    return [dict.fromkeys(keys, window) for window in windows]
+    batches = [dict.fromkeys(keys, window) for window in windows + fresh]
+    return batches[: len(windows)], batches[len(windows) :]
 
 
 def _check_format_takes(program: str, folder: Path, format: str) -> None:
@@ -204,9 +217,11 @@ def _run(args: argparse.Namespace, client: Client, program: str, device: torch.d
     stored_type = model.dtype
     stored_types = {name: tensor.dtype for name, tensor in model.state_dict().items()}
     model.to(device, torch.float32 if device.type == "cpu" else None)
+    batches, tune_batches = _windows(args, program, folder, model)
     result = quantize(
         model,
-        _windows(args, program, folder, model),
+        batches,
+        tune_batches=tune_batches or None,
         server=client,
         scale_dtype=stored_type,
         include=include,

@@ -38,7 +38,11 @@ class Layer:
 
     def view(self, parameter: torch.Tensor) -> torch.Tensor:
         """Our part of the weight or the bias, with output channels first."""
-        data = parameter.data if self.part is None else parameter.data[self.part]
+        return self.part_of(parameter.data)
+
+    def part_of(self, tensor: torch.Tensor) -> torch.Tensor:
+        """The same of any tensor of that shape, and with its gradient."""
+        data = tensor if self.part is None else tensor[self.part]
         return data.T if self.transposed and data.dim() == 2 else data
 
     def matrix(self) -> torch.Tensor:

@@ -21,6 +21,7 @@ from beacon_client.plan import make_plan
 from beacon_client.results import ModelResult, Report
 from beacon_client.selection import Selection, count_class_tokens, select, unfusable
 from beacon_client.solver import Solver
+from beacon_client.trained import Trained
 
 
 def quantize(
@@ -46,6 +47,7 @@ def quantize(
     grid: str = "uniform",
     symmetric: bool | None = None,
     residual_correction: bool | None = None,
+    tune_batches: Iterable[Any] | None = None,
 ) -> ModelResult:
     """Replaces the model's weights with their decoded values, and corrects its biases.
 
@@ -54,9 +56,12 @@ def quantize(
 
     `include`, `exclude` and the keys of `layer_bits` are globs on parts of names, or regular
     expressions after "re:". `class_tokens` is how many leading tokens a classifier's head reads; it
-    is found for vision transformers. `tune_epochs` then trains the normalization parameters on the
-    same batches, by default on the KL for logits and the squared error for other outputs. Scales
-    are exact in `scale_dtype`, by default each weight's own type.
+    is found for vision transformers. Scales are exact in `scale_dtype`, by default each weight's
+    own type.
+
+    `tune_epochs` then trains the normalization parameters, and with beacon-plus the scales and
+    biases, by default on the KL for logits and the squared error for other outputs. It uses
+    `tune_batches` if they are given, which is better than using `batches` again.
 
     `grid` is "uniform" for compressed-tensors, "affine" for MLX, or a type of llama.cpp's such as
     "Q4_K" for GGUF. Those types need no `bits`, and may be values of `layer_bits`. `symmetric`
@@ -68,6 +73,8 @@ def quantize(
 
     After any exception the model's weights, hooks and mode are as they were.
     """
+    # MKL picks its vector kernels at their first call, and may pick wrongly if two threads make it.
+    torch.ones(1).exp()
     if not isinstance(model, nn.Module):
         raise TypeError(f"model must be a torch.nn.Module, not {type(model).__name__}")
     start = time.monotonic()
@@ -78,7 +85,8 @@ def quantize(
     selection = select(model, include, exclude, layer_bits or {})
     options = _options_by_layer(selection, base, scale_dtype, symmetric)
     data = read_batches(model, batches, mask)
-    tuning.check(model, data, tune_epochs, tune_loss)
+    tune_data = data if tune_batches is None else read_batches(model, tune_batches, mask)
+    tuning.check(model, tune_data, tune_epochs, tune_loss)
     if class_tokens is None:
         class_tokens = count_class_tokens(model)
 
@@ -99,10 +107,13 @@ def quantize(
                 solver.solve(step.jobs, calibration.gather(step))
                 bar.update(sum(map(len, step.jobs)))
         del calibration
+        weights, layers = solver.finish()
         tuned = None
         if tune_epochs:
-            tuned = tuning.tune(model, data, edits, tune_epochs, tune_loss, progress)
-        weights, layers = solver.finish()
+            scaled = [each for each in selection.layers if each.name in weights]
+            dtypes = {name: own.scale_dtype for name, own in options.items()}
+            trained = Trained(model, scaled if method == "beacon-plus" else [], weights, dtypes)
+            tuned = tuning.tune(model, trained, tune_data, edits, tune_epochs, tune_loss, progress)
         problem = unfusable(selection, bits) if grid == "uniform" else None
         asked = {"method": method, "bits": bits, "group_size": group_size, "grid": grid}
         report = Report(

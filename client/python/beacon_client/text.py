@@ -46,15 +46,18 @@ def read_windows(
     count: int,
     length: int,
     text_column: str | None,
+    after: int = 0,
 ) -> list[torch.Tensor]:
     """Through `beacon tokenize`, so that every form of data means what it does to the C++ client.
 
-    That knows only BPE tokenizers. With any other, plain text is cut here.
+    That knows only BPE tokenizers. With any other, plain text is cut here. With `after`, the
+    windows are among those that a call for so many leaves, and there may be fewer or none.
     """
     windows = []
     for index, path in enumerate(paths):
-        share = max(1, (count + len(paths) - 1 - index) // len(paths))
+        share, taken = (max(1, (n + len(paths) - 1 - index) // len(paths)) for n in (count, after))
         flags = [f"--data={path}", f"--samples={share}", f"--sequence-length={length}"]
+        flags += [f"--after={taken}"] if after else []
         flags += [f"--text-column={text_column}"] if text_column else []
         command = [program, "tokenize", str(folder.resolve()), *flags]
         done = subprocess.run(
@@ -63,6 +66,8 @@ def read_windows(
         message = done.stderr.strip().removeprefix("beacon: ")
         if not done.returncode:
             windows += [json.loads(line)["input_ids"] for line in done.stdout.splitlines()]
+        elif after:
+            continue
         elif "tokenizer" in message and path.suffix.lower() in _PLAIN_SUFFIXES and path.is_file():
             windows += _tokenize_here(load_tokenizer(), path, share, length)
             message = f"{path} was tokenized by transformers"
@@ -74,9 +79,13 @@ def read_windows(
     return [torch.tensor([window]) for window in windows]
 
 
+def can_sample(model: Any) -> bool:
+    return bool(model.can_generate()) and not model.config.is_encoder_decoder
+
+
 def sample_windows(model: Any, tokenizer: Any, count: int, length: int) -> list[torch.Tensor]:
     """The model's own text, from random first tokens and a fixed seed."""
-    if not model.can_generate() or model.config.is_encoder_decoder:
+    if not can_sample(model):
         raise ValueError(f"{type(model).__name__} cannot write its own text; give --calibration")
     from transformers import GenerationConfig
 

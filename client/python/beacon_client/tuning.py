@@ -1,4 +1,4 @@
-"""With the codes frozen, trains the normalization parameters to match the float model."""
+"""With the codes frozen, trains a quantized model to match the float model."""
 
 import random
 from collections.abc import Sequence
@@ -12,24 +12,12 @@ from beacon_client.edits import Edits
 from beacon_client.losses import Loss, Target, usual_loss
 from beacon_client.results import TuningReport
 from beacon_client.selection import head_modules
+from beacon_client.trained import Trained, norm_parameters
 
 MAX_EPOCHS = 1000
 
-_RATE = 1e-3
 _BATCHES_PER_HELD_OUT = 16
 _MAX_HELD_OUT = 32
-
-
-def _norm_parameters(model: nn.Module) -> dict[str, nn.Parameter]:
-    """By class name, since most model families define an RMSNorm of their own."""
-    kinds = ("LayerNorm", "RMSNorm", "RmsNorm", "BatchNorm", "GroupNorm")
-    ours = {
-        parameter
-        for module in model.modules()
-        if any(kind in base.__name__ for base in type(module).__mro__ for kind in kinds)
-        for parameter in module.parameters(recurse=False)
-    }
-    return {name: parameter for name, parameter in model.named_parameters() if parameter in ours}
 
 
 def _with_tokens(batches: Sequence[Batch]) -> list[Batch]:
@@ -45,7 +33,7 @@ def check(model: nn.Module, batches: Sequence[Batch], epochs: int, loss: Loss | 
         raise ValueError("tuning needs at least 2 batches, since one is held out; split the data")
     if epochs and any(parameter.is_inference() for parameter in model.parameters()):
         raise ValueError("tuning needs gradients; load the model outside torch.inference_mode")
-    if epochs and not _norm_parameters(model):
+    if epochs and not norm_parameters(model):
         raise ValueError("the model has no normalization parameters; leave out tune_epochs")
 
 
@@ -60,6 +48,7 @@ def _teach(
 
 def tune(
     model: nn.Module,
+    parameters: Trained,
     batches: Sequence[Batch],
     edits: Edits,
     epochs: int,
@@ -75,14 +64,8 @@ def tune(
     held_out = [pair for pair, flag in zip(pairs, is_held, strict=True) if flag]
     trained = [pair for pair, flag in zip(pairs, is_held, strict=True) if not flag]
 
-    norms = _norm_parameters(model)
-    # Trained in float32: a step is smaller than the spacing of bfloat16.
-    values = {name: p.detach().float().clone().requires_grad_() for name, p in norms.items()}
-    frozen = {name: parameter.detach() for name, parameter in model.named_parameters()}
-
     def loss(batch: Batch, target: Target) -> torch.Tensor:
-        current = frozen | {name: value.to(norms[name].dtype) for name, value in values.items()}
-        call = batch.arguments()
+        call, current = batch.arguments(), parameters.current()
         return target.loss(torch.func.functional_call(model, current, call.args, call.kwargs))
 
     def held_out_loss() -> float:
@@ -92,7 +75,7 @@ def tune(
     before = held_out_loss()
     shuffler = random.Random(0)
     order = [pair for _ in range(epochs) for pair in shuffler.sample(trained, len(trained))]
-    optimizer = torch.optim.Adam(values.values(), _RATE)
+    optimizer = torch.optim.Adam(parameters.groups())
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, len(order))
     for pair in tqdm(order, "tuning", unit="batch", disable=not progress):
         with torch.enable_grad():
@@ -103,9 +86,7 @@ def tune(
         schedule.step()
     after = held_out_loss()
     if after < before:
-        for name, parameter in norms.items():
-            edits.open(parameter)
-            parameter.data.copy_(values[name])
+        parameters.keep(edits)
     return TuningReport(
         pairs[0][1].name,
         before,

@@ -5,7 +5,7 @@ import itertools
 
 import pytest
 import torch
-from beacon_client import plan, quantize, tuning
+from beacon_client import plan, quantize, trained
 from beacon_client.residual import watching_sums
 from tiny_models import agreement, bert, correlated, decoder, distance, mlp, tokens
 from torch import nn
@@ -233,7 +233,7 @@ def batch_norm_net():
         (batch_norm_net, lambda: torch.rand(64, 6, 8, 8).split(4), "mse"),
     ],
 )
-def test_tuning_trains_only_the_norms_and_helps(run, make, data, loss):
+def test_tuning_after_rtn_trains_only_the_norms_and_helps(run, make, data, loss):
     reference, batches = make(), data()
     untuned, tuned = copy.deepcopy(reference), copy.deepcopy(reference)
     run(untuned, batches, bits=2, method="rtn")
@@ -247,8 +247,26 @@ def test_tuning_trains_only_the_norms_and_helps(run, make, data, loss):
         assert torch.equal(tensor, untuned.state_dict()[name]) != trains, name
 
 
+@pytest.mark.parametrize("size", [{"bits": 2, "group_size": 64}, {"grid": "Q2_K"}])
+def test_tuned_scales_are_exact_and_in_the_result(run, size):
+    layers = [nn.Linear(256, 256), nn.LayerNorm(256), nn.ReLU(), nn.Linear(256, 16)]
+    untuned = nn.Sequential(*layers).eval()
+    tuned, batches = copy.deepcopy(untuned), torch.randn(64, 256).split(32)
+    fresh = (torch.randn(512, 256) + 1).split(16)
+    options = {"bits": None, "scale_dtype": torch.float16} | size
+    before = run(untuned, batches, **options).weights["0"]
+    result = run(tuned, batches, **options, tune_epochs=1, tune_batches=fresh)
+    after = result.weights["0"]
+    assert result.report.tuning.kept and result.report.tuning.trained_samples == 480
+    assert torch.equal(after.codes, before.codes) and not torch.equal(after.scales, before.scales)
+    assert torch.equal(tuned[0].weight, after.decode())
+    assert not torch.equal(tuned[0].bias, untuned[0].bias)
+    stored = after.scales if after.block_scales is None else after.block_scales
+    assert torch.equal(stored.half().float(), stored.float())
+
+
 def test_tuning_that_harms_is_undone(run, monkeypatch):
-    monkeypatch.setattr(tuning, "_RATE", 100)
+    monkeypatch.setattr(trained, "_VALUE_RATE", 100)
     model = mlp()
     report = run(model, torch.randn(40, 16).split(10), tune_epochs=1, tune_loss="kl").report.tuning
     assert (report.loss, report.kept) == ("kl", False)

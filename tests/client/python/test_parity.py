@@ -122,6 +122,18 @@ def test_a_language_model(address, tmp_path, case):
     assert_same_folders(*run_both(tmp_path, address, flags))
 
 
+def test_tuning(address, tmp_path):
+    """With one sample to train on, since the clients shuffle differently."""
+    save_decoder(tmp_path, "Llama", attention_bias=True)
+    # All windows are alike, and damping leaves much error, so tuning is sure to help.
+    (tmp_path / "data.txt").write_text((tmp_path / "data.txt").read_text()[:32] * 30)
+    flags = "--bits 2 --group-size 16 --damping 100 --tune-epochs 2 --tune-samples 2"
+    folders = run_both(tmp_path, address, flags + " --no-tune-codes", flags)
+    ours, theirs = (json.loads((f / "report.json").read_text())["tuning"] for f in folders)
+    assert ours["kept"] and theirs["kept"]
+    assert_same_folders(*folders)
+
+
 def test_gguf(address, tmp_path):
     save_decoder(tmp_path, "Llama")
     folders = run_both(tmp_path, address, "--format gguf --bits 4 --group-size 32", "--grid Q4_0")
