@@ -106,6 +106,17 @@ absl::StatusOr<QuantizedWeight> ReadCodes(const Checkpoint& checkpoint, const st
   return weight;
 }
 
+absl::StatusOr<int> ReadLevels(const Checkpoint& checkpoint, const std::string& module) {
+  if (!checkpoint.Has(module + kGridSuffix)) return 0;
+  ASSIGN_OR_RETURN(const at::Tensor header, checkpoint.Read(module + kGridSuffix));
+  return header[1].item<int>();
+}
+
+TensorMap::value_type EncodeOtherCodes(const std::string& module, const at::Tensor& codes,
+                                       int levels) {
+  return {module + kCodesSuffix, PackRows(codes, StoredBits(levels))};
+}
+
 Checkpoint ExpandCodes(const Checkpoint& quantized, const Checkpoint& source) {
   const auto shared = std::make_shared<const Checkpoint>(quantized);
   Checkpoint view = quantized;

@@ -30,6 +30,12 @@ bool HasCodes(const Checkpoint& checkpoint, const std::string& module);
 absl::StatusOr<QuantizedWeight> ReadCodes(const Checkpoint& checkpoint, const std::string& module,
                                           const TensorMap& replacements = {});
 
+// The number of a layer's codes; 0 if the checkpoint does not have it in the journal's encoding.
+absl::StatusOr<int> ReadLevels(const Checkpoint& checkpoint, const std::string& module);
+// The one tensor that differs if a layer takes other codes on the same grid.
+TensorMap::value_type EncodeOtherCodes(const std::string& module, const at::Tensor& codes,
+                                       int levels);
+
 // A float view of `quantized`, which decodes a weight each time it is read. `source` is the model
 // that it was made from.
 Checkpoint ExpandCodes(const Checkpoint& quantized, const Checkpoint& source);

@@ -8,6 +8,7 @@
 #include <set>
 
 #include "client/checkpoint/codes.h"
+#include "client/checkpoint/tensor_names.h"
 #include "client/cli/command.h"
 #include "client/cli/flags.h"
 #include "client/export/files.h"
@@ -170,7 +171,7 @@ class Export {
       if (packed.contains(name)) continue;
       layout_.kept.push_back(name);
       if (info.shape.size() == 2 && name.ends_with(".weight")) {
-        layout_.float_layers.push_back(name.substr(0, name.rfind('.')));
+        layout_.float_layers.push_back(ModuleOf(name));
       }
     }
     // A tied head is not stored.

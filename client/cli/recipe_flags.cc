@@ -69,7 +69,11 @@ void AddPlanFlags(CLI::App& app, Recipe& recipe) {
             [&recipe](int64_t count) { recipe.residual_correction = count > 0; },
             "Let layers undo the residual stream's error (default)"),
         AddCount(app, "--tune-epochs", recipe.tune_epochs, 0, kMaxTuneEpochs,
-                 "Then tune norms, scales and biases (default 0)"),
+                 "Then train toward the float model (default 0)"),
+        app.add_flag_function(
+            "--tune-codes,!--no-tune-codes",
+            [&recipe](int64_t count) { recipe.tune_codes = count > 0; },
+            "Let tuning move codes (default with beacon-plus)"),
         AddCount(app, "--tune-samples", recipe.tune_samples, 1, kMaxSamples,
                  "Default: --samples for text, up to 1024 images")}) {
     flag->group("Plan");

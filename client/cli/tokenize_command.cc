@@ -7,7 +7,7 @@
 
 #include "client/cli/command.h"
 #include "client/cli/flags.h"
-#include "client/data/samples.h"
+#include "client/data/text_pool.h"
 #include "client/pipeline/plan.h"
 #include "common/runtime.h"
 #include "common/status.h"
@@ -19,11 +19,23 @@ struct Flags {
   std::filesystem::path model;
   std::filesystem::path data;
   TextOptions text{.count = Recipe().samples, .sequence_length = kDefaultSequenceLength};
+  int64_t after = 0;
 };
+
+// Null if `after` leaves none.
+absl::StatusOr<std::unique_ptr<Samples>> LoadWindows(const Flags& flags) {
+  if (flags.after == 0) return LoadTextSamples(flags.data, flags.model, flags.text);
+  TextOptions both = flags.text;
+  both.count += flags.after;
+  ASSIGN_OR_RETURN(data::TextPool pool, data::TextPool::Read({flags.data}, flags.model, both));
+  pool.Take(flags.after);
+  return pool.TakeUnused(flags.text.count, pool.tokens());
+}
 
 absl::Status Tokenize(const Flags& flags, const std::stop_token& stop) {
   InitRuntime();
-  ASSIGN_OR_RETURN(const auto samples, LoadTextSamples(flags.data, flags.model, flags.text));
+  ASSIGN_OR_RETURN(const auto samples, LoadWindows(flags));
+  if (samples == nullptr) return absl::OkStatus();
   for (const std::string& warning : samples->warnings()) {
     absl::FPrintF(stderr, "warning: %s\n", Printable(warning));
   }
@@ -50,6 +62,8 @@ Command DefineTokenize(CLI::App& app) {
       ->required()
       ->type_name("PATH");
   AddCount(app, "--samples", flags->text.count, 1, kMaxSamples, "Windows (default 128)");
+  AddCount(app, "--after", flags->after, 0, kMaxSamples,
+           "Only those that so many others leave, as for tuning");
   AddCount(app, "--sequence-length", flags->text.sequence_length, 1, 1 << 30,
            "Tokens in a window (default 2048)");
   app.add_option("--text-column", flags->text.text_column, "The key or column that holds the text")

@@ -70,8 +70,11 @@ uint64_t Hash(const image::Image& framed) {
 std::vector<int64_t> Choose(int64_t images, const ImageOptions& options,
                             Samples::Summary& summary) {
   std::vector<bool> taken(images);
-  for (const int64_t count : options.apart_from) {
-    for (const int64_t index : data::EvenlySpaced(images, count)) taken[index] = true;
+  for (const int64_t& count : options.apart_from) {
+    const bool is_first = &count == options.apart_from.data();
+    for (const int64_t index :
+         is_first ? data::EvenlySpaced(images, count) : data::EvenlySpacedApart(taken, count))
+      taken[index] = true;
   }
   data::ShareEvenly({std::ranges::count(taken, false)}, options.count, "images", summary);
   return options.apart_from.empty() ? data::EvenlySpaced(images, summary.size)

@@ -113,7 +113,7 @@ std::unique_ptr<Samples> TextPool::Take(int64_t count) {
   return MakeTokenSamples(std::move(summary), std::move(windows));
 }
 
-std::unique_ptr<Samples> TextPool::TakeUnused(int64_t count, int64_t tokens) const {
+std::unique_ptr<Samples> TextPool::TakeUnused(int64_t count, int64_t tokens) {
   std::vector<int64_t> available;
   available.reserve(parts_.size());
   for (const Part& part : parts_) available.push_back(std::ranges::count(part.taken, false));
@@ -127,6 +127,7 @@ std::unique_ptr<Samples> TextPool::TakeUnused(int64_t count, int64_t tokens) con
     for (const int64_t index : EvenlySpacedApart(parts_[i].taken, shares[i])) {
       parts_[i].corpus.AppendWindow(index, tokens_, windows);
       windows.resize(windows.size() - (tokens_ - tokens));
+      parts_[i].taken[index] = true;
     }
   }
   return MakeTokenSamples({.available = counts.available, .tokens = tokens}, std::move(windows));

@@ -18,7 +18,7 @@ namespace beacon::data {
 // samples for calibration, for tuning and for the held-out check.
 class TextPool {
  public:
-  // `options.count` is the most that will be taken at once.
+  // `options.count` is how many windows will be taken, the held-out check aside.
   static absl::StatusOr<TextPool> Read(const std::vector<std::filesystem::path>& paths,
                                        const std::filesystem::path& model_dir,
                                        const TextOptions& options, const ChatOptions& chat = {});
@@ -30,7 +30,7 @@ class TextPool {
   // An equal share from each source as far as it has enough, evenly spaced in it. 0 takes all.
   std::unique_ptr<Samples> Take(int64_t count);
   // Likewise from the windows that have not been taken, cut to `tokens`. Null if there are none.
-  std::unique_ptr<Samples> TakeUnused(int64_t count, int64_t tokens) const;
+  std::unique_ptr<Samples> TakeUnused(int64_t count, int64_t tokens);
 
  private:
   struct Part {

@@ -16,9 +16,6 @@
 namespace beacon {
 namespace {
 
-// A tensor's entry in a shard's header.
-constexpr int64_t kHeaderEntryBytes = 120;
-
 // With no zero points, a code stands for its distance from the middle of its bits' range. That
 // range has one more step down than up, so a group with one more step up is mirrored: its scale
 // changes sign.

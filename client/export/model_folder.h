@@ -18,6 +18,8 @@ namespace beacon {
 
 // A shard is held in memory while it is written.
 inline constexpr int64_t kShardBytes = int64_t{512} << 20;
+// About what a tensor's entry takes in a shard's header, with its name.
+inline constexpr int64_t kHeaderEntryBytes = 120;
 
 struct FolderContents {
   Json config;

@@ -10,8 +10,8 @@
 #include "client/pipeline/device.h"
 #include "client/pipeline/estimate.h"
 #include "client/pipeline/recipe.h"
-#include "client/pipeline/saved_inputs.h"
 #include "client/ranks/ranks.h"
+#include "client/store/saved_inputs.h"
 #include "common/status.h"
 
 namespace beacon {

@@ -7,6 +7,7 @@
 #include <cmath>
 #include <utility>
 
+#include "client/checkpoint/tensor_names.h"
 #include "client/pipeline/experts.h"
 #include "client/pipeline/solve_layers.h"
 #include "client/ranks/ranks.h"
@@ -54,7 +55,7 @@ std::vector<ChannelRange> RowsOf(const Plan& plan, int64_t samples,
 }
 
 std::optional<ActivationStore::DeviceMemory> MemoryOf(const Calibration::Options& options) {
-  if (options.device.is_cpu()) return std::nullopt;
+  if (options.device.is_cpu() && options.device_budget_bytes == 0) return std::nullopt;
   return ActivationStore::DeviceMemory{options.device, options.device_budget_bytes};
 }
 
@@ -278,9 +279,9 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
   }
   if (options_.ranks != nullptr && options_.ranks->rank() > 0) return result;
   for (const std::string& name : plan_.TensorsOf(index)) {
-    const bool is_solved =
-        name.ends_with(".weight") && plan_.solved.contains(name.substr(0, name.rfind('.')));
-    if (is_solved || result.tensors.contains(name)) continue;
+    const bool is_solved = name.ends_with(".weight") && plan_.solved.contains(ModuleOf(name));
+    // What no block reads, such as a vision tower, goes straight from the source to the output.
+    if (is_solved || result.tensors.contains(name) || !block.tensors.contains(name)) continue;
     ASSIGN_OR_RETURN(result.tensors[name], plan_.source.Read(name));
   }
   if (const auto copy = plan_.FindTiedCopy(); copy && result.tensors.contains(copy->head)) {

@@ -13,11 +13,11 @@
 
 #include "client/checkpoint/safetensors.h"
 #include "client/data/samples.h"
-#include "client/pipeline/activation_store.h"
 #include "client/pipeline/plan.h"
 #include "client/pipeline/report.h"
 #include "client/pipeline/statistics.h"
 #include "client/remote/client.h"
+#include "client/store/activation_store.h"
 #include "common/channels.h"
 
 namespace beacon {
@@ -42,8 +42,9 @@ class Calibration {
     // How far a step of the current block has come, from 0 to 1.
     std::function<void(size_t step, double fraction)> progress;
     std::stop_token stop;
-    int64_t device_budget_bytes = 0;  // For activations, if the device is not the CPU.
-    Ranks* ranks = nullptr;           // With them, this one carries only its share of the samples.
+    // For activations. With a budget, the CPU stands in for a device, and transfers are counted.
+    int64_t device_budget_bytes = 0;
+    Ranks* ranks = nullptr;  // With them, this one carries only its share of the samples.
   };
 
   // The references must outlive this object.

@@ -100,6 +100,26 @@ int64_t BytesOfExpertCodes(const Plan& plan, const Block& block) {
   return bytes;
 }
 
+// Tuning holds a whole block. A code that may move has a position, a gradient and its square too.
+void AddTuningMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
+  const bool moves_codes = plan.recipe.tune_codes.value_or(false);
+  int64_t largest = 0;
+  for (const Block& block : plan.model.blocks) {
+    int64_t numbers = 0;
+    for (const auto& [name, shape] : block.tensors) numbers += c10::multiply_integers(shape);
+    for (size_t s = 0; moves_codes && &block != &plan.model.blocks.back() && s < CommonSteps(block);
+         ++s) {
+      numbers += 3 * ChannelsOf(block.steps[s]) * block.steps[s].layers.front().inputs;
+    }
+    largest = std::max(largest, numbers);
+  }
+  estimate.client_bytes = std::max(estimate.client_bytes, kFloatBytes * largest) + budget;
+  // Its streams, two saved copies of them, and the moved codes.
+  const int64_t stream =
+      kFloatBytes * plan.recipe.tune_samples * plan.TokensPerSample() * plan.model.width;
+  estimate.disk_bytes += moves_codes ? 6 * stream + estimate.output_bytes : 3 * stream;
+}
+
 void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
   const int64_t width = plan.model.width;
   const int64_t batch_rows =
@@ -146,10 +166,10 @@ void AddMemory(const Plan& plan, int64_t budget, Estimate& estimate) {
       estimate.client_bytes_while_solving = std::max(estimate.client_bytes_while_solving, solving);
     }
   }
-  if (plan.recipe.tune_epochs > 0) estimate.client_bytes += budget;
+  if (plan.recipe.tune_epochs > 0) AddTuningMemory(plan, budget, estimate);
   // The journal holds the blocks until they are assembled, and for a moment two blocks' inputs.
-  estimate.disk_bytes = estimate.output_bytes +
-                        std::max(estimate.output_bytes, spilled + 2 * bytes_per_width * width);
+  estimate.disk_bytes += estimate.output_bytes +
+                         std::max(estimate.output_bytes, spilled + 2 * bytes_per_width * width);
 }
 
 }  // namespace
@@ -168,7 +188,10 @@ Estimate EstimateRun(const Plan& plan, int64_t memory_budget_bytes) {
   AddSizes(plan, estimate);
   AddMemory(plan, memory_budget_bytes, estimate);
   // The teacher runs once; an epoch is a forward pass, its recomputation and a backward pass.
-  const double tuning_passes = plan.recipe.tune_epochs > 0 ? 1 + 3.5 * plan.recipe.tune_epochs : 0;
+  // Moving codes adds the student's pass, and in each epoch gradients for the weights too.
+  const int epochs = plan.recipe.tune_epochs;
+  const double tuning_passes = (epochs > 0 ? 1 + 3.5 * epochs : 0) +
+                               (plan.recipe.tune_codes.value_or(false) ? 1 + 3.5 * epochs : 0);
   const size_t calibrated = plan.CalibratedBlocks();
   for (size_t b = 0; b < plan.blocks.size(); ++b) {
     const Block& block = plan.model.blocks[b];

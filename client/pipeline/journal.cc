@@ -116,10 +116,21 @@ fs::path Journal::BlockFile(size_t block) const {
   return folder_ / absl::StrCat("block-", block, ".safetensors");
 }
 
-std::vector<fs::path> Journal::BlockFiles() const {
+absl::StatusOr<Checkpoint> Journal::OpenModel(const Plan& plan) const {
+  // The quantization_config serves the blocks that a journal of version 1 wrote.
+  const Json config = plan.recipe.revision > 1
+                          ? plan.source.config()
+                          : CompressedTensorsConfig(plan.source.config(), plan.layout);
   std::vector<fs::path> files(blocks_);
   for (size_t block = 0; block < blocks_; ++block) files[block] = BlockFile(block);
-  return files;
+  ASSIGN_OR_RETURN(Checkpoint quantized, Checkpoint::FromFiles(config, files));
+  const auto source = std::make_shared<const Checkpoint>(plan.source);
+  for (const std::string& name : plan.layout.kept) {
+    if (quantized.Has(name)) continue;
+    const TensorInfo& info = source->tensors().at(name);
+    quantized.Define(name, info.dtype, info.shape, [source, name] { return source->Read(name); });
+  }
+  return quantized;
 }
 
 absl::Status Journal::Append(const BlockResult& block, double seconds) {

@@ -7,19 +7,20 @@
 #include <vector>
 
 #include "client/checkpoint/json.h"
-#include "client/pipeline/activation_store.h"
 #include "client/pipeline/calibration.h"
 #include "client/pipeline/report.h"
 #include "client/pipeline/size_target.h"
+#include "client/store/activation_store.h"
 
 namespace beacon {
 
 inline constexpr int kJournalVersion = 2;
 
 // The durable record of a run's finished blocks, in one folder:
-//   block-K.safetensors         block K's tensors, with solved layers as checkpoint/codes.h has
-//   them inputs-K-*.safetensors      the inputs of block K, the next to do; see saved_inputs.h
-//   journal.json                the fingerprint, the count of finished blocks and their reports
+//   block-K.safetensors     block K's tensors, with solved layers as in checkpoint/codes.h
+//   inputs-K-*.safetensors  the inputs of block K, the next to do; see store/saved_inputs.h
+//   journal.json            the fingerprint, the count of finished blocks and their reports
+//   tuning/                 see tune/journal.h
 // Replacing journal.json is what finishes a block; files that it does not count are leftovers.
 // Version 1 differs in two ways, and is read as it is: its solved layers are in compressed-tensors'
 // layout, and its fingerprint has only the options of revision 1.
@@ -37,7 +38,8 @@ class Journal {
   size_t blocks() const { return blocks_; }
   double seconds() const { return seconds_; }
   const std::vector<LayerReport>& layers() const { return layers_; }
-  std::vector<std::filesystem::path> BlockFiles() const;
+  // The finished blocks, with the source's tensors that no block reads.
+  absl::StatusOr<Checkpoint> OpenModel(const Plan& plan) const;
   // What a size target chose. It is recorded with the first block, and empty until it is set.
   const Choices& choices() const { return choices_; }
   void set_choices(Choices choices) { choices_ = std::move(choices); }

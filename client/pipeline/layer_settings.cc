@@ -2,13 +2,12 @@
 
 #include <utility>
 
+#include "client/checkpoint/tensor_names.h"
 #include "common/status.h"
 
 namespace beacon {
 
-std::string TiedModule(const Linear& head) {
-  return head.tied_to.substr(0, head.tied_to.rfind('.'));
-}
+std::string TiedModule(const Linear& head) { return ModuleOf(head.tied_to); }
 
 absl::StatusOr<LayerSettings> LayerSettings::Compile(const Plan& plan) {
   LayerSettings settings(plan);
@@ -22,7 +21,8 @@ absl::StatusOr<LayerSettings> LayerSettings::Compile(const Plan& plan) {
     settings.rules_.push_back({"--exclude " + pattern, std::move(matcher)});
   }
   if (!recipe.type.empty()) {
-    ASSIGN_OR_RETURN(settings.mix_, gguf::Mix::Find(recipe.type, recipe.pure, plan.model));
+    ASSIGN_OR_RETURN(settings.mix_,
+                     gguf::Mix::Find(recipe.type, recipe.pure, plan.model, plan.source));
   }
   return settings;
 }

@@ -71,6 +71,8 @@ struct Recipe {
   int revision = kRecipeRevision;
   // By layer. A run with a target measures the model and fills this in.
   std::map<std::string, LayerChoice> choices;
+  // Tuning moves codes too. Default: with beacon-plus.
+  std::optional<bool> tune_codes;
 };
 
 absl::Status CheckSequenceLength(const Model& model, int64_t tokens);

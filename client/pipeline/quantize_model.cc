@@ -51,7 +51,8 @@ class Run {
   absl::Status CheckDisk() const;
   absl::Status MeetTarget(Journal& journal);
   absl::Status Calibrate(Journal& journal);
-  absl::StatusOr<TensorMap> TuneModel(const Checkpoint& quantized);
+  // Moved codes go into `quantized`, and the other changes are returned.
+  absl::StatusOr<TensorMap> TuneModel(Checkpoint& quantized);
   absl::Status Check(const Checkpoint& quantized);
   absl::Status Write(const QuantizedModel& quantized);
 
@@ -156,11 +157,15 @@ absl::Status Run::Calibrate(Journal& journal) {
                         [this] { return Seconds(); });
 }
 
-absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
+absl::StatusOr<TensorMap> Run::TuneModel(Checkpoint& quantized) {
   if (plan_.recipe.tune_epochs == 0) return TensorMap();
   const double start = Seconds();
   const TuneOptions options{.epochs = plan_.recipe.tune_epochs,
                             .scales_and_biases = TraitsOf(plan_.recipe.solver.method).serves_model,
+                            .moves_codes = plan_.recipe.tune_codes.value_or(false),
+                            .class_token_weight = kClassTokenWeight,
+                            .only_trained = data_.only_trained_in_tuning,
+                            .folder = staging_.work() / "tuning",
                             .memory_budget_bytes = options_.memory_budget_bytes,
                             .device = options_.device,
                             .progress =
@@ -170,8 +175,15 @@ absl::StatusOr<TensorMap> Run::TuneModel(const Checkpoint& quantized) {
                             .stop_token = options_.stop};
   ASSIGN_OR_RETURN(TuneResult result,
                    Tune(plan_.model, plan_.source, quantized, *data_.tuning, options));
-  report_.tuning = {result.trained_samples, result.held_out_samples, result.kl_before,
-                    result.kl_after,        !result.tensors.empty(), Seconds() - start};
+  earlier_seconds_ += result.earlier_seconds;
+  report_.tuning = {.trained_samples = result.trained_samples,
+                    .held_out_samples = result.held_out_samples,
+                    .kl_before = result.kl_before,
+                    .kl_after = result.kl_after,
+                    .kept = result.kl_after < result.kl_before,
+                    .seconds = Seconds() - start,
+                    .moved_codes = result.moved_share};
+  if (result.moved) quantized = *std::move(result.moved);
   if (!report_.tuning.kept) Warn("tuning did not lower the held-out KL, so it was left out");
   return std::move(result.tensors);
 }
@@ -255,11 +267,7 @@ absl::StatusOr<Report> Run::Execute() {
   report_.layers = journal.layers();
   ReleaseFreeMemory();
 
-  // The quantization_config serves the blocks that a journal of version 1 wrote.
-  const Json config = plan_.recipe.revision > 1
-                          ? plan_.source.config()
-                          : CompressedTensorsConfig(plan_.source.config(), plan_.layout);
-  ASSIGN_OR_RETURN(const Checkpoint quantized, Checkpoint::FromFiles(config, journal.BlockFiles()));
+  ASSIGN_OR_RETURN(Checkpoint quantized, journal.OpenModel(plan_));
   ASSIGN_OR_RETURN(const TensorMap tuned, TuneModel(quantized));
   RETURN_IF_ERROR(Check(ExpandCodes(quantized.WithValues(tuned), plan_.source)));
   RETURN_IF_ERROR(Write({quantized, tuned, options_.stop}));

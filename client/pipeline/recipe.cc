@@ -75,6 +75,11 @@ absl::Status ResolveRecipe(const Model& model, Recipe& recipe) {
   }
   RETURN_IF_ERROR(ResolveFormat(model, recipe));
   RETURN_IF_ERROR(ResolveResidualCorrection(recipe));
+  if (recipe.tune_codes.value_or(false) && recipe.tune_epochs == 0) {
+    return Invalid("--tune-codes needs --tune-epochs");
+  }
+  recipe.tune_codes = recipe.tune_codes.value_or(recipe.tune_epochs > 0 && recipe.revision > 1 &&
+                                                 TraitsOf(recipe.solver.method).serves_model);
   const bool is_text = model.modality == Modality::kText;
   if (recipe.tune_samples == 0) recipe.tune_samples = is_text ? recipe.samples : kDefaultTuneImages;
   if (!is_text) {
@@ -99,7 +104,8 @@ Json ToJson(const Recipe& recipe) {
   // could be resumed under another value of it.
   const auto& [solver, format, samples, sequence_length, exclude, layer_bits, include_head,
                include_patch_embedding, tune_epochs, tune_samples, type, pure, target_size, rotate,
-               symmetric, residual_correction, forward_type, revision, choices_by_the_run] = recipe;
+               symmetric, residual_correction, forward_type, revision, choices_by_the_run,
+               tune_codes] = recipe;
   const auto& [method, levels, loops, group_size, damping, error_correction, in_range_by_the_plan,
                centred_zero_point, scale_type_by_the_format, compare_by_the_plan, grid] = solver;
   std::vector<std::string> patterns;
@@ -133,11 +139,12 @@ Json ToJson(const Recipe& recipe) {
                            : forward_type == c10::kHalf ? "float16"
                                                         : "bfloat16"},
           {"damping_follows_data", DampingFollowsData(recipe)},
+          {"tune_codes", tune_codes.value_or(false)},
           {"revision", revision}};
 }
 
 Recipe RecipeOfRevision(Recipe recipe, int revision) {
-  if (revision < recipe.revision) recipe.residual_correction.reset();
+  if (revision < recipe.revision) recipe.residual_correction = recipe.tune_codes = std::nullopt;
   recipe.revision = revision;
   return recipe;
 }

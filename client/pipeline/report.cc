@@ -25,7 +25,7 @@ BEACON_JSON_FIELDS(LayerReport, name, channels, inputs, bits, group_size, type, 
                    error, rtn_error, seconds, solve_seconds, dead_inputs, damping, warnings, tokens,
                    sensitivity)
 BEACON_JSON_FIELDS(TuningReport, trained_samples, held_out_samples, kl_before, kl_after, kept,
-                   seconds)
+                   seconds, moved_codes)
 BEACON_JSON_FIELDS(HeldOutReport, samples, tokens, kl, source, seconds)
 BEACON_JSON_FIELDS(Report, beacon_version, model, family, fingerprint, options, samples, tokens,
                    sources, bytes_before, bytes_after, bits_per_weight, file_bits_per_weight,

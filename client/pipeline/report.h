@@ -45,6 +45,7 @@ struct TuningReport {
   double kl_after = 0;
   bool kept = false;
   double seconds = 0;
+  double moved_codes = 0;  // As a share of those that could move.
 };
 
 // The finished model against the float one, on samples that neither calibration nor tuning used.

@@ -3,13 +3,13 @@
 #include <algorithm>
 #include <utility>
 
-#include "client/data/image_folder.h"
 #include "client/data/selection.h"
 #include "client/data/text_pool.h"
 #include "client/data/token_samples.h"
 #include "client/export/files.h"
 #include "client/pipeline/held_out.h"
 #include "client/pipeline/journal.h"
+#include "client/pipeline/run_images.h"
 #include "client/sample/prompts.h"
 #include "client/tune/tune.h"
 #include "common/runtime.h"
@@ -29,10 +29,10 @@ std::vector<fs::path> FilesIn(const fs::path& folder) {
   return {fs::directory_iterator(folder, missing), fs::directory_iterator()};
 }
 
-// The first tokens of the first windows, or of as many as there are.
+// The first tokens of `count` windows from `first` on, or of as many as there are.
 absl::StatusOr<std::unique_ptr<Samples>> Shorten(const Samples& samples, int64_t count,
-                                                 int64_t tokens) {
-  ASSIGN_OR_RETURN(at::Tensor ids, samples.Range(0, std::min(count, samples.size())));
+                                                 int64_t tokens, int64_t first = 0) {
+  ASSIGN_OR_RETURN(at::Tensor ids, samples.Range(first, std::min(first + count, samples.size())));
   ids = ids.slice(1, 0, tokens).to(at::kInt).contiguous();
   return data::MakeTokenSamples({.tokens = ids.size(1)},
                                 {ids.data_ptr<int32_t>(), ids.data_ptr<int32_t>() + ids.numel()});
@@ -46,7 +46,7 @@ class Loader {
   absl::StatusOr<RunData> Load() {
     const bool is_text = plan_.model.modality == Modality::kText;
     if (!sources_.empty()) {
-      RETURN_IF_ERROR(is_text ? ReadText() : ReadImages());
+      RETURN_IF_ERROR(is_text ? ReadText() : ReadImages(plan_, options_, data_));
     } else if (!is_text && (tunes_ || Calibrates(plan_, options_))) {
       return Invalid("a vision model cannot make its own data; give a folder of images with ",
                      "--calibration, or pass --method rtn without tuning");
@@ -64,12 +64,6 @@ class Loader {
   }
 
  private:
-  HeldOutSize HeldOutSizeOfRun() const {
-    const Samples& samples = *data_.calibration;
-    return SizeHeldOut(plan_, samples.size(),
-                       samples.tokens() > 0 ? samples.tokens() : plan_.model.max_tokens);
-  }
-
   // A chat template may print the date, and a run that is resumed on another day must see the same.
   absl::Status ReadText() {
     const fs::path date_file = work_ / absl::StrCat(kSampledPrefix, "date.json");
@@ -77,11 +71,14 @@ class Loader {
     const bool has_date = Member(date, "format_version") == kDateVersion &&
                           Member(date, "unix_seconds").is_number_integer();
     const int64_t now = has_date ? date["unix_seconds"].get<int64_t>() : data::CurrentTime();
-    const TextOptions text = {.count = std::max(recipe_.samples, tunes_ ? recipe_.tune_samples : 0),
-                              .sequence_length = recipe_.sequence_length,
-                              .vocabulary_size = plan_.model.classes,
-                              .text_column = options_.text_column,
-                              .revision = recipe_.revision};
+    const int64_t tuned = tunes_ ? recipe_.tune_samples : 0;
+    const bool is_fresh = recipe_.revision > 1;
+    const TextOptions text = {
+        .count = is_fresh ? recipe_.samples + tuned : std::max(recipe_.samples, tuned),
+        .sequence_length = recipe_.sequence_length,
+        .vocabulary_size = plan_.model.classes,
+        .text_column = options_.text_column,
+        .revision = recipe_.revision};
     ASSIGN_OR_RETURN(data::TextPool pool,
                      data::TextPool::Read(sources_, plan_.source.folder(), text,
                                           {.now = now, .stop = options_.stop}));
@@ -90,12 +87,34 @@ class Loader {
           WriteJson(date_file, {{"format_version", kDateVersion}, {"unix_seconds", now}}));
     }
     data_.calibration = pool.Take(recipe_.samples);
-    if (tunes_) data_.tuning = pool.Take(recipe_.tune_samples);
+    if (tunes_ && is_fresh) RETURN_IF_ERROR(TakeFreshText(pool));
+    if (tunes_ && !is_fresh) data_.tuning = pool.Take(tuned);
     if (!options_.held_out_check) return absl::OkStatus();
-    const HeldOutSize size = HeldOutSizeOfRun();
+    const HeldOutSize size = SizeHeldOut(plan_, data_.calibration->size(), pool.tokens());
     data_.held_out = pool.TakeUnused(size.count, size.tokens);
     data_.held_out_source = "the calibration data";
     return data_.held_out ? absl::OkStatus() : HoldOutBuiltInText(size);
+  }
+
+  // The solver has fitted calibration's windows, so they would teach little and judge wrongly.
+  absl::Status TakeFreshText(data::TextPool& pool) {
+    std::vector<std::unique_ptr<Samples>> parts;
+    if (auto unused = pool.TakeUnused(recipe_.tune_samples, pool.tokens()))
+      parts.push_back(std::move(unused));
+    if (const int64_t missing = recipe_.tune_samples - (parts.empty() ? 0 : parts[0]->size());
+        missing > 0) {
+      const std::string note =
+          absl::StrCat("the data has too few unused windows, so the model writes ", missing,
+                       " of tuning's ", recipe_.tune_samples);
+      if (options_.on_message) options_.on_message(note);
+      ASSIGN_OR_RETURN(const SampledText text,
+                       SampleWindows(plan_, options_, work_, missing, /*seed=*/1));
+      data_.sampling_seconds = text.seconds;
+      data_.earlier_sampling_seconds = text.seconds_read_back;
+      ASSIGN_OR_RETURN(parts.emplace_back(), Shorten(*text.windows, missing, pool.tokens()));
+    }
+    data_.tuning = data::Join(std::move(parts));
+    return absl::OkStatus();
   }
 
   // Data so scant that all of it is used is where the check matters most.
@@ -111,51 +130,6 @@ class Loader {
     return absl::OkStatus();
   }
 
-  // Its share from each folder, apart from the shares that are `taken`. Null if none is left.
-  absl::StatusOr<std::unique_ptr<Samples>> TakeImages(
-      const std::vector<int64_t>& shares, const std::vector<std::vector<int64_t>>& taken) const {
-    std::vector<std::unique_ptr<Samples>> parts;
-    for (size_t i = 0; i < sources_.size(); ++i) {
-      if (shares[i] == 0) continue;
-      ImageOptions images = {.count = shares[i]};
-      for (const std::vector<int64_t>& earlier : taken) images.apart_from.push_back(earlier[i]);
-      auto part = LoadImageSamples(sources_[i], plan_.source.folder(), images);
-      if (absl::IsOutOfRange(part.status())) continue;
-      ASSIGN_OR_RETURN(parts.emplace_back(), std::move(part));
-    }
-    return parts.empty() ? nullptr : data::Join(std::move(parts));
-  }
-
-  absl::Status ReadImages() {
-    std::vector<int64_t> available;
-    for (const fs::path& source : sources_) {
-      ASSIGN_OR_RETURN(const data::ImageFolder folder, data::ListImages(source));
-      available.push_back(std::ssize(folder.files));
-    }
-    Samples::Summary counts;
-    const auto share = [&](int64_t count) {
-      return data::ShareEvenly(available, count, "images", counts);
-    };
-    std::vector<std::vector<int64_t>> taken = {share(recipe_.samples)};
-    data_.warnings = counts.warnings;
-    ASSIGN_OR_RETURN(data_.calibration, TakeImages(taken.back(), {}));
-    if (tunes_) {
-      taken.push_back(share(recipe_.tune_samples));
-      ASSIGN_OR_RETURN(data_.tuning, TakeImages(taken.back(), {}));
-    }
-    if (!options_.held_out_check) return absl::OkStatus();
-    // An image that the run does not need is no reason to refuse it.
-    auto held_out = TakeImages(share(HeldOutSizeOfRun().count), taken);
-    if (held_out.ok()) {
-      data_.held_out = *std::move(held_out);
-      data_.held_out_source = "the calibration images";
-    } else {
-      data_.warnings.push_back(absl::StrCat("no held-out check: ", held_out.status().message()));
-    }
-    return absl::OkStatus();
-  }
-
-  // Tuning takes calibration's windows first, as it does from a file.
   absl::Status Sample() {
     const int64_t tokens = plan_.TokensPerSample();
     data_.calibration = data::MakeTokenSamples({.tokens = tokens}, {});
@@ -168,7 +142,8 @@ class Loader {
     data_.sampling_seconds = text.seconds;
     data_.earlier_sampling_seconds = text.seconds_read_back;
     if (tunes_) {
-      ASSIGN_OR_RETURN(data_.tuning, Shorten(*text.windows, recipe_.tune_samples, tokens));
+      ASSIGN_OR_RETURN(data_.tuning, Shorten(*text.windows, recipe_.tune_samples, tokens,
+                                             count - recipe_.tune_samples));
     }
     if (Calibrates(plan_, options_)) {
       ASSIGN_OR_RETURN(data_.calibration, Shorten(*text.windows, recipe_.samples, tokens));
@@ -206,8 +181,8 @@ bool Calibrates(const Plan& plan, const RunOptions& options) {
 int64_t WindowsToSample(const Plan& plan, const RunOptions& options) {
   if (!SourcesOf(options).empty() || plan.model.modality != Modality::kText) return 0;
   const Recipe& recipe = plan.recipe;
-  return std::max(Calibrates(plan, options) ? recipe.samples : 0,
-                  recipe.tune_epochs > 0 ? recipe.tune_samples : 0);
+  return (Calibrates(plan, options) ? recipe.samples : 0) +
+         (recipe.tune_epochs > 0 ? recipe.tune_samples : 0);
 }
 
 SampleOptions SampleOptionsOf(const Plan& plan, const RunOptions& options, int64_t count) {

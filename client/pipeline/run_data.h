@@ -22,6 +22,7 @@ struct RunData {
   std::unique_ptr<Samples> tuning;       // Null without tuning.
   std::unique_ptr<Samples> held_out;     // Null without the check.
   std::string held_out_source;
+  int64_t only_trained_in_tuning = 0;  // As TuneOptions::only_trained.
   double sampling_seconds = 0;
   double earlier_sampling_seconds = 0;  // The part of that which earlier attempts spent.
   std::vector<std::string> sources;     // As in Samples.

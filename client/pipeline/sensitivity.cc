@@ -18,8 +18,8 @@
 
 #include "client/evaluate/forward.h"
 #include "client/models/decoder.h"
-#include "client/pipeline/activation_store.h"
 #include "client/pipeline/gram.h"
+#include "client/store/activation_store.h"
 #include "common/status.h"
 
 namespace beacon {

@@ -7,6 +7,7 @@
 #include <functional>
 #include <numeric>
 
+#include "client/export/gguf/container.h"
 #include "client/remote/client.h"
 #include "common/runtime.h"
 #include "common/status.h"
@@ -17,8 +18,6 @@ namespace {
 // A tensor's entry in a safetensors header, beside its name, and the most that a layer has.
 constexpr int64_t kEntryBytes = 110;
 constexpr int64_t kEntriesOfALayer = 4;
-// GGUF pads each tensor to a multiple of this.
-constexpr int64_t kAlignment = 32;
 // What stands for a unit when its candidates' rounding errors are measured.
 constexpr int64_t kSampledLayers = 4;
 constexpr int64_t kSampledRows = 32;
@@ -107,7 +106,7 @@ absl::StatusOr<Choices> Choose(const Plan& plan,
     for (const PackedLayer* layer : unit.layers) {
       const int64_t bytes = plan.format->StorageOf(*layer).bytes;
       // Whatever the padding is now, another type may need the most.
-      least += (plan.recipe.format == "gguf" ? (bytes - 1) % kAlignment : 0) - bytes;
+      least += (plan.recipe.format == "gguf" ? (bytes - 1) % gguf::kAlignment : 0) - bytes;
     }
   }
   if (least > plan.recipe.target_size) {

@@ -6,6 +6,8 @@
 #include <cstdint>
 #include <vector>
 
+#include "client/checkpoint/safetensors.h"
+
 namespace beacon {
 
 // Adam (Kingma and Ba, 2015), with each rate falling to zero along half a cosine. LibTorch's own
@@ -19,6 +21,11 @@ class Adam {
 
   // Uses up the parameters' gradients.
   void Step();
+  int64_t taken() const { return taken_; }
+
+  // All that changes in training, on the CPU; and the way back, with the same parameters added.
+  TensorMap State() const;
+  void Restore(const TensorMap& state);
 
  private:
   struct Slot {

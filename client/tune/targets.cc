@@ -1,36 +1,26 @@
 #include "client/tune/targets.h"
 
 #include <ATen/TensorOperators.h>
-#include <ATen/ops/empty.h>
-#include <ATen/ops/tensor.h>
+#include <ATen/ops/cat.h>
 
 namespace beacon {
 
-Targets::Targets(int64_t rows, int64_t kept)
-    : classes_(at::empty({rows, kept}, at::kInt)),
-      probabilities_(at::empty({rows, kept}, at::kFloat)),
-      rest_(at::empty({rows, 1}, at::kFloat)) {}
-
-void Targets::Store(int64_t first_row, const at::Tensor& log_probabilities) {
-  const int64_t count = log_probabilities.size(0);
+Targets Targets::Of(const at::Tensor& log_probabilities, int64_t kept) {
   const at::Tensor all = log_probabilities.exp();
-  const auto [probabilities, classes] = all.topk(classes_.size(1), 1);
-  classes_.narrow(0, first_row, count).copy_(classes);
-  probabilities_.narrow(0, first_row, count).copy_(probabilities);
+  const auto [likeliest, classes] = all.topk(kept, 1);
   // Summed, since one minus the others would lose a small remainder to rounding.
-  rest_.narrow(0, first_row, count).copy_(all.scatter_(1, classes, 0).sum(1, /*keepdim=*/true));
+  const at::Tensor rest = all.scatter_(1, classes, 0).sum(1, /*keepdim=*/true);
+  return {classes.to(c10::kCPU, at::kInt), at::cat({likeliest, rest}, 1).cpu()};
 }
 
-Targets Targets::Select(std::span<const int64_t> samples, int64_t rows_per_sample) const {
-  const at::Tensor chosen = at::tensor(at::IntArrayRef(samples.data(), samples.size()));
-  const auto pick = [&](const at::Tensor& all) {
-    return all.unflatten(0, {-1, rows_per_sample}).index_select(0, chosen).flatten(0, 1);
-  };
-  Targets selection;
-  selection.classes_ = pick(classes_);
-  selection.probabilities_ = pick(probabilities_);
-  selection.rest_ = pick(rest_);
-  return selection;
+Targets Targets::Concatenate(const std::vector<Targets>& parts) {
+  std::vector<at::Tensor> classes;
+  std::vector<at::Tensor> probabilities;
+  for (const Targets& part : parts) {
+    classes.push_back(part.classes);
+    probabilities.push_back(part.probabilities);
+  }
+  return {at::cat(classes), at::cat(probabilities)};
 }
 
 // With q the softmax, the gradient is q - p for a kept class. For the others p is unknown but for
@@ -39,11 +29,12 @@ at::Tensor Targets::Gradient(int64_t first_row, const at::Tensor& logits) const 
   const auto rows_of = [&](const at::Tensor& all) {
     return all.narrow(0, first_row, logits.size(0)).to(logits.device());
   };
-  const at::Tensor classes = rows_of(classes_).to(at::kLong);
+  const at::Tensor chosen = rows_of(classes).to(at::kLong);
+  const at::Tensor p = rows_of(probabilities);
   at::Tensor q = logits.softmax(1);
-  const at::Tensor kept = q.gather(1, classes) - rows_of(probabilities_);
-  const at::Tensor rest = q.scatter_(1, classes, 0).sum(1, /*keepdim=*/true).clamp_min(1e-30);
-  return q.mul_(1 - rows_of(rest_) / rest).scatter_(1, classes, kept);
+  const at::Tensor kept = q.gather(1, chosen) - p.slice(1, 0, -1);
+  const at::Tensor rest = q.scatter_(1, chosen, 0).sum(1, /*keepdim=*/true).clamp_min(1e-30);
+  return q.mul_(1 - p.slice(1, -1) / rest).scatter_(1, chosen, kept);
 }
 
 }  // namespace beacon

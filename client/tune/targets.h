@@ -4,36 +4,25 @@
 #include <ATen/core/Tensor.h>
 
 #include <cstdint>
-#include <span>
+#include <vector>
 
 namespace beacon {
 
-// The float model's output distributions, one a row, kept small: the likeliest classes' own
-// probabilities, and one for all the others together.
-class Targets {
- public:
-  // Room on the CPU for `rows` distributions of `kept` classes each.
-  Targets(int64_t rows, int64_t kept);
+// The float model's output distributions, one a row, kept small and on the CPU: the likeliest
+// classes' own probabilities, and one for all the others together.
+struct Targets {
+  at::Tensor classes;        // int32 [rows, kept]
+  at::Tensor probabilities;  // [rows, kept + 1]
 
   // log_probabilities: [rows, classes].
-  void Store(int64_t first_row, const at::Tensor& log_probabilities);
-
-  // The rows of the chosen samples, in that order.
-  Targets Select(std::span<const int64_t> samples, int64_t rows_per_sample) const;
+  static Targets Of(const at::Tensor& log_probabilities, int64_t kept);
+  static Targets Concatenate(const std::vector<Targets>& parts);
 
   // For the rows from `first_row` on, the gradient by `logits` of the KL from these distributions
   // to the logits', where the classes that were not kept count as one.
   at::Tensor Gradient(int64_t first_row, const at::Tensor& logits) const;
 
-  int64_t rows() const { return rest_.size(0); }
-  int64_t bytes() const { return classes_.nbytes() + probabilities_.nbytes() + rest_.nbytes(); }
-
- private:
-  Targets() = default;
-
-  at::Tensor classes_;        // int32 [rows, kept]
-  at::Tensor probabilities_;  // [rows, kept]
-  at::Tensor rest_;           // [rows, 1]
+  int64_t rows() const { return classes.size(0); }
 };
 
 }  // namespace beacon

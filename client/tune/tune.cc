@@ -1,8 +1,9 @@
 #include "client/tune/tune.h"
 
+#include <absl/time/clock.h>
+#include <c10/core/GradMode.h>
+
 #include <algorithm>
-#include <numeric>
-#include <random>
 #include <span>
 #include <vector>
 
@@ -10,6 +11,7 @@
 #include "client/evaluate/forward.h"
 #include "client/tune/adam.h"
 #include "client/tune/backward.h"
+#include "client/tune/journal.h"
 #include "client/tune/parameters.h"
 #include "client/tune/targets.h"
 #include "common/status.h"
@@ -17,124 +19,175 @@
 namespace beacon {
 namespace {
 
-constexpr int64_t kSamplesPerHeldOut = 16;
-constexpr int64_t kMaxHeldOut = 32;
-constexpr int64_t kBatchSamples = 5;
-constexpr int64_t kBatchTextTokens = 512;
 constexpr int64_t kKeptTokens = 128;
 constexpr int64_t kKeptLabels = 1024;
-
-struct Split {
-  std::vector<int64_t> trained;
-  std::vector<int64_t> held_out;
-};
-
-// Held-out samples are spread evenly, since a folder of images may be sorted by class.
-Split SplitSamples(int64_t count) {
-  const int64_t held = std::clamp<int64_t>(count / kSamplesPerHeldOut, 1, kMaxHeldOut);
-  Split split;
-  for (int64_t i = 0; i < count; ++i) {
-    const bool is_held = (i + 1) * held / count > i * held / count;
-    (is_held ? split.held_out : split.trained).push_back(i);
-  }
-  return split;
-}
 
 class Tuning {
  public:
   Tuning(const Network& teacher, const Network& student, const Checkpoint& codes,
-         const Samples& samples, const TuneOptions& options)
+         const Samples& samples, const TuneOptions& options, TuningJournal& journal)
       : teacher_(teacher),
         student_(student),
         codes_(codes),
         samples_(samples),
         options_(options),
-        forward_{options.device, options.memory_budget_bytes / 4},
-        split_(SplitSamples(samples.size())),
-        meter_(options.progress, options.stop_token,
-               student.model.blocks.size() *
-                   (split_.trained.size() * (1 + 2 * int64_t{options.epochs}) +
-                    3 * split_.held_out.size())) {}
+        journal_(journal),
+        schedule_(samples.size(), options.only_trained, tokens_, student.model.modality,
+                  options.epochs),
+        meter_(options.progress, options.stop_token, TotalWork()) {}
 
   absl::StatusOr<TuneResult> Run() {
-    ASSIGN_OR_RETURN(const Targets targets, Teach());
-    ASSIGN_OR_RETURN(const TensorMap tensors, Train(targets));
-    return Judge(tensors);
+    ActivationStore targets(samples_.size(), options_.memory_budget_bytes / 4,
+                            options_.folder / "targets");
+    RETURN_IF_ERROR(PassBlocks(targets));
+    ASSIGN_OR_RETURN(const Checkpoint moved, journal_.WithAllCodes(codes_));
+    ASSIGN_OR_RETURN(const TensorMap tensors, Train(moved, targets));
+    return Judge(moved, tensors);
   }
 
  private:
   bool IsText() const { return student_.model.modality == Modality::kText; }
+  Checkpoint Expand(const Checkpoint& codes) const {
+    return ExpandCodes(codes, teacher_.checkpoint);
+  }
+  int64_t TrainedPasses() const { return std::ssize(schedule_.trained) * options_.epochs; }
 
-  absl::StatusOr<Targets> Teach() {
-    Targets targets(split_.trained.size() * RowsPerSample(samples_),
-                    std::min(IsText() ? kKeptTokens : kKeptLabels, teacher_.model.classes));
-    RETURN_IF_ERROR(
-        RunNetworks({&teacher_, 1}, samples_, split_.trained, forward_, meter_,
-                    [&](int64_t row, const auto& pieces) { targets.Store(row, pieces[0]); }));
-    return targets;
+  int64_t WorkOf(size_t block) const {
+    if (!options_.moves_codes) return samples_.size();
+    return 2 * samples_.size() + (block > 0 ? 3 * TrainedPasses() : 0);
   }
 
-  absl::StatusOr<TensorMap> Train(const Targets& targets) {
-    const int64_t count = std::ssize(split_.trained);
-    const int64_t tokens = IsText() ? samples_.tokens() : student_.model.max_tokens;
-    const int64_t batch_size =
-        IsText() ? std::clamp<int64_t>(kBatchTextTokens / tokens, 1, kBatchSamples) : kBatchSamples;
-    const int64_t batches = (count + batch_size - 1) / batch_size;
-    Adam optimizer(batches * options_.epochs);
-    ASSIGN_OR_RETURN(const Parameters parameters,
-                     Parameters::Load({student_.model, codes_}, options_.scales_and_biases,
-                                      options_.device, optimizer));
-    Backpropagation backpropagation(
-        student_, parameters,
-        {options_.device, batch_size * tokens, options_.memory_budget_bytes - targets.bytes()});
+  int64_t TotalWork() const {
+    int64_t work = std::ssize(schedule_.trained);
+    for (size_t block = 0; block < head_; ++block) work += WorkOf(block);
+    const int64_t judged = options_.moves_codes ? 4 : 3;
+    return work + (head_ + 1) * (2 * TrainedPasses() + judged * std::ssize(schedule_.held_out));
+  }
 
-    std::vector<int64_t> order(count);
-    std::iota(order.begin(), order.end(), 0);
-    std::mt19937_64 random(0);
-    for (int epoch = 0; epoch < options_.epochs; ++epoch) {
-      std::ranges::shuffle(order, random);
-      // Batches differ by one sample at most: a last small one would be a step of mostly noise.
-      for (int64_t b = 0; b < batches; ++b) {
-        const std::span<const int64_t> places(order.begin() + b * count / batches,
-                                              order.begin() + (b + 1) * count / batches);
-        std::vector<int64_t> indices;
-        for (const int64_t place : places) indices.push_back(split_.trained[place]);
-        ASSIGN_OR_RETURN(const at::Tensor inputs, samples_.Batch(indices));
-        RETURN_IF_ERROR(
-            backpropagation.Run(inputs, targets.Select(places, RowsPerSample(samples_)), meter_));
-        optimizer.Step();
+  // The float model runs once, and each block's codes train against it as it passes.
+  absl::Status PassBlocks(ActivationStore& targets) {
+    Streams streams({samples_.size(), tokens_, options_.moves_codes,
+                     options_.memory_budget_bytes / 4 * 3, options_.folder / "streams",
+                     options_.device});
+    for (size_t block = 0; block < journal_.blocks(); ++block)
+      RETURN_IF_ERROR(meter_.Advance(WorkOf(block)));
+    if (journal_.blocks() > 0) RETURN_IF_ERROR(streams.Restore(options_.folder, journal_.blocks()));
+    const CodeTraining training{
+        student_, codes_, streams, schedule_, options_.class_token_weight, options_.device};
+    for (size_t block = journal_.blocks(); block < head_; ++block) {
+      RETURN_IF_ERROR(streams.Advance(Streams::kFloat, teacher_, block, samples_, meter_));
+      MovedCodes moved;
+      if (options_.moves_codes) {
+        if (block > 0) {
+          ASSIGN_OR_RETURN(moved, MoveCodes(training, block, meter_));
+        }
+        const Checkpoint current = Expand(codes_.WithValues(moved.tensors));
+        RETURN_IF_ERROR(streams.Advance(Streams::kQuantized, {student_.model, current}, block,
+                                        samples_, meter_));
       }
+      RETURN_IF_ERROR(journal_.Append(moved, streams));
+    }
+    return Teach(streams, targets);
+  }
+
+  absl::Status Teach(const Streams& streams, ActivationStore& targets) {
+    const c10::NoGradGuard no_gradients;
+    const Block& head = teacher_.model.blocks.back();
+    ASSIGN_OR_RETURN(const Weights weights,
+                     LoadWeights(teacher_.checkpoint, head, options_.device));
+    const int64_t kept = std::min(IsText() ? kKeptTokens : kKeptLabels, teacher_.model.classes);
+    for (const int64_t& sample : schedule_.trained) {
+      ASSIGN_OR_RETURN(const at::Tensor hidden, streams.Batch(Streams::kFloat, {&sample, 1}));
+      std::vector<Targets> parts;
+      for (const at::Tensor& piece : HeadPieces(teacher_.model, hidden)) {
+        parts.push_back(
+            Targets::Of(RunBlock(head, weights, piece).flatten(0, 1).log_softmax(1), kept));
+      }
+      const Targets whole = Targets::Concatenate(parts);
+      RETURN_IF_ERROR(targets.Put(sample, {whole.classes, whole.probabilities}));
+      RETURN_IF_ERROR(meter_.Advance(1));
+    }
+    return absl::OkStatus();
+  }
+
+  absl::StatusOr<TensorMap> Train(const Checkpoint& codes, const ActivationStore& targets) {
+    Adam optimizer(std::ssize(schedule_.batches));
+    ASSIGN_OR_RETURN(const Parameters parameters,
+                     Parameters::Load({student_.model, codes}, options_.scales_and_biases,
+                                      options_.device, optimizer));
+    ASSIGN_OR_RETURN(const TensorMap saved, journal_.ReadTraining());
+    if (!saved.empty()) optimizer.Restore(saved);
+    const Checkpoint expanded = Expand(codes);
+    Backpropagation backpropagation(
+        {student_.model, expanded}, parameters,
+        {options_.device, schedule_.batch_size * tokens_, options_.memory_budget_bytes / 4 * 3});
+
+    absl::Time last_saved = absl::Now();
+    for (int64_t step = 0; step < std::ssize(schedule_.batches); ++step) {
+      const std::vector<int64_t>& batch = schedule_.batches[step];
+      if (step < optimizer.taken()) {
+        RETURN_IF_ERROR(meter_.Advance(2 * (head_ + 1) * batch.size()));
+        continue;
+      }
+      std::vector<Targets> parts;
+      for (const int64_t sample : batch) {
+        ASSIGN_OR_RETURN(const Activations kept, targets.Get(sample));
+        parts.push_back({kept.residual, kept.input});
+      }
+      ASSIGN_OR_RETURN(const at::Tensor inputs, samples_.Batch(batch));
+      RETURN_IF_ERROR(backpropagation.Run(inputs, Targets::Concatenate(parts), meter_));
+      optimizer.Step();
+      if (absl::Now() - last_saved < options_.save_interval) continue;
+      RETURN_IF_ERROR(journal_.SaveTraining(optimizer.State()));
+      last_saved = absl::Now();
     }
     return parameters.Stored();
   }
 
-  absl::StatusOr<TuneResult> Judge(const TensorMap& tensors) {
+  // The best of the solver's model, the one with moved codes, and that with `tensors` too.
+  absl::StatusOr<TuneResult> Judge(const Checkpoint& moved, const TensorMap& tensors) {
     // Training that diverged is no reason to lose the untuned model.
     const bool is_finite = std::ranges::all_of(tensors, [](const TensorMap::value_type& entry) {
       return entry.second.isfinite().all().item<bool>();
     });
-    const Checkpoint tuned =
-        ExpandCodes(codes_.WithValues(is_finite ? tensors : TensorMap()), teacher_.checkpoint);
-    const Network networks[] = {teacher_, student_, {student_.model, tuned}};
-    TuneResult result{.trained_samples = std::ssize(split_.trained),
-                      .held_out_samples = std::ssize(split_.held_out)};
-    const int64_t rows = result.held_out_samples * RowsPerSample(samples_);
+    const Checkpoint only_moved = Expand(moved);
+    const Checkpoint tuned = Expand(moved.WithValues(is_finite ? tensors : TensorMap()));
+    std::vector<Network> networks = {teacher_, student_};
+    if (options_.moves_codes) networks.push_back({student_.model, only_moved});
+    networks.push_back({student_.model, tuned});
+    std::vector<double> kls(networks.size() - 1);
+    const int64_t rows = std::ssize(schedule_.held_out) * RowsPerSample(samples_);
     const auto visit = [&](int64_t /*row*/, const std::vector<at::Tensor>& pieces) {
-      result.kl_before += SumOfKl(pieces[0], pieces[1]) / rows;
-      result.kl_after += SumOfKl(pieces[0], pieces[2]) / rows;
+      for (size_t i = 0; i < kls.size(); ++i) kls[i] += SumOfKl(pieces[0], pieces[i + 1]) / rows;
     };
-    RETURN_IF_ERROR(RunNetworks(networks, samples_, split_.held_out, forward_, meter_, visit));
-    if (result.kl_after < result.kl_before) result.tensors = tensors;
+    RETURN_IF_ERROR(RunNetworks(networks, samples_, schedule_.held_out,
+                                {options_.device, options_.memory_budget_bytes / 4}, meter_,
+                                visit));
+
+    const auto best = std::ranges::min_element(kls);
+    const bool is_kept = best != kls.begin();
+    TuneResult result{.trained_samples = std::ssize(schedule_.trained),
+                      .held_out_samples = std::ssize(schedule_.held_out),
+                      .kl_before = kls.front(),
+                      .kl_after = is_kept ? *best : kls.back(),
+                      .earlier_seconds = journal_.earlier_seconds()};
+    if (is_kept && journal_.moved_share() > 0) {
+      result.moved = moved;
+      result.moved_share = journal_.moved_share();
+    }
+    if (best == kls.end() - 1 && is_finite) result.tensors = tensors;
     return result;
   }
 
   Network teacher_;
-  Network student_;  // With its weights decoded.
+  Network student_;  // With the solver's weights decoded.
   const Checkpoint& codes_;
   const Samples& samples_;
   const TuneOptions& options_;
-  ForwardOptions forward_;
-  Split split_;
+  TuningJournal& journal_;
+  const size_t head_ = student_.model.blocks.size() - 1;
+  const int64_t tokens_ = IsText() ? samples_.tokens() : student_.model.max_tokens;
+  const TuneSchedule schedule_;
   Meter meter_;
 };
 
@@ -153,7 +206,9 @@ absl::StatusOr<TuneResult> Tune(const Model& model, const Checkpoint& original,
     const Checkpoint expanded = ExpandCodes(quantized, original);
     // Described anew, because a head that was tied may now be a packed layer of its own.
     ASSIGN_OR_RETURN(const Model student, DescribeModel(expanded));
-    return Tuning({model, original}, {student, expanded}, quantized, samples, options).Run();
+    ASSIGN_OR_RETURN(TuningJournal journal, TuningJournal::Open(options.folder));
+    return Tuning({model, original}, {student, expanded}, quantized, samples, options, journal)
+        .Run();
   });
 }
 

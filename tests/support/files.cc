@@ -6,9 +6,14 @@
 #include <fstream>
 #include <sstream>
 
+#include "common/runtime.h"
+
 namespace beacon::test {
 
 namespace fs = std::filesystem;
+
+// Links runtime.cc into every test, as it is into every program, for what it does before main.
+[[maybe_unused]] const int kCpus = AvailableCpus();
 
 fs::path BuildDir() { return BEACON_BUILD_DIR; }
 

@@ -6,6 +6,7 @@
 #include <utility>
 
 #include "client/checkpoint/packing.h"
+#include "client/checkpoint/tensor_names.h"
 #include "client/export/format.h"
 #include "client/export/mlx/config.h"
 #include "client/export/mlx/families.h"
@@ -21,8 +22,6 @@ namespace {
 constexpr int64_t kLeastGroup = 32;
 constexpr int64_t kUsualGroup = 64;
 constexpr int64_t kMostGroup = 128;
-// A tensor's entry in a shard's header.
-constexpr int64_t kHeaderEntryBytes = 120;
 
 // A tensor of the folder, or the three of a quantized one.
 struct Planned {

@@ -7,6 +7,7 @@
 #include <utility>
 
 #include "client/checkpoint/packing.h"
+#include "client/checkpoint/tensor_names.h"
 #include "client/export/mlx/config.h"
 #include "client/export/mlx/tensor_map.h"
 #include "client/models/decoder.h"

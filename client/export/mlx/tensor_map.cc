@@ -6,6 +6,7 @@
 #include <utility>
 #include <variant>
 
+#include "client/checkpoint/tensor_names.h"
 #include "client/models/decoder.h"
 
 namespace beacon::mlx {
@@ -37,9 +38,9 @@ void StackExperts(const Experts& experts, std::map<std::string, std::vector<int6
                   std::vector<Mapping>& mappings) {
   // MODULE.E.NAME
   std::string module = experts.all.front().down.name;
-  for (int i = 0; i < 2; ++i) module.resize(module.rfind('.'));
+  module = ModuleOf(ModuleOf(module));
   const bool is_gemma = !experts.router_gain.empty();
-  module = is_gemma ? module + ".switch_glu" : module.substr(0, module.rfind('.')) + ".switch_mlp";
+  module = is_gemma ? module + ".switch_glu" : ModuleOf(module) + ".switch_mlp";
   for (const auto& [name, member] :
        {std::pair{"gate", &Mlp::gate}, {"up", &Mlp::up}, {"down", &Mlp::down}}) {
     Mapping stack{.name = absl::StrCat(module, ".", name, "_proj.weight"), .is_stack = true};
@@ -80,7 +81,5 @@ std::vector<Mapping> MapTensors(const Model& model) {
   }
   return mappings;
 }
-
-std::string ModuleOf(const std::string& tensor) { return tensor.substr(0, tensor.rfind('.')); }
 
 }  // namespace beacon::mlx

@@ -32,9 +32,6 @@ struct Mapping {
 // A head that is tied to the embeddings is listed too, with a source that the checkpoint may lack.
 std::vector<Mapping> MapTensors(const Model& model);
 
-// A weight's name without its ".weight".
-std::string ModuleOf(const std::string& tensor);
-
 }  // namespace beacon::mlx
 
 #endif  // BEACON_CLIENT_EXPORT_MLX_TENSOR_MAP_H_

@@ -164,11 +164,19 @@ def test_a_size_target_serves_experts_and_images_and_repeats(texts, images, tmp_
 
 
 @pytest.mark.parametrize("size", [["--type", "Q2_K"], ["--bits", 2, "--format", "mlx"]])
-def test_tuning_works_in_a_typed_grid(size, wide, texts, tmp_path):
-    flags = ["--calibration", texts[0], "--sequence-length", 64, "--method", "beacon-plus"]
-    beacon("quantize", wide, "-o", tmp_path / "o", *size, *flags, "--tune-epochs", 2)
+@pytest.mark.parametrize(
+    ("method", "codes"), [("beacon-plus", "--no-tune-codes"), ("rtn", "--tune-codes")]
+)
+def test_tuning_works_in_a_typed_grid(size, method, codes, wide, texts, tmp_path):
+    # Half of the windows are left for tuning, so that it trains on ids like those that score it.
+    # So few random ids can better the rounded codes, but not the solver's.
+    flags = ["--calibration", texts[0], "--sequence-length", 64, "--samples", 32]
+    flags += ["--method", method]
+    beacon("quantize", wide, "-o", tmp_path / "o", *size, *flags, "--tune-epochs", 2, codes)
     beacon("quantize", wide, "-o", tmp_path / "plain", *size, *flags)
-    assert report(tmp_path / "o")["tuning"]["kept"]
+    tuning = report(tmp_path / "o")["tuning"]
+    assert tuning["kept"]
+    assert (tuning["moved_codes"] > 0) == (codes == "--tune-codes")
     assert kl(tmp_path / "o", wide, texts[1]) < kl(tmp_path / "plain", wide, texts[1])
 
 

@@ -1,4 +1,4 @@
-#include "client/pipeline/activation_store.h"
+#include "client/store/activation_store.h"
 
 #include <ATen/TensorOperators.h>
 #include <ATen/ops/full.h>

@@ -140,6 +140,28 @@ TEST_F(QuantizeModelTest, AStoppedRunGoesOnToTheSameBytesWithoutRedoingABlock) {
   EXPECT_TRUE(WeightsOf("out") == WeightsOf("unbroken"));
 }
 
+TEST_F(QuantizeModelTest, TuningTakesUnusedWindowsThenTheModelsOwnAndItsCodesAreWritten) {
+  recipe_.solver = {.method = Method::kRtn, .levels = 4};
+  ASSERT_OK(Quantize("plain"));
+  recipe_.tune_epochs = 8;
+  recipe_.tune_samples = 20;
+  recipe_.tune_codes = true;
+  ASSERT_OK_AND_ASSIGN(const Report report, Quantize("tuned"));
+  EXPECT_THAT(messages_, Contains(HasSubstr("the model writes 12 of tuning's 20")));
+  int64_t moved = 0;
+  int64_t weights = 0;
+  for (const LayerReport& layer : report.layers) {
+    const auto codes = [&](const char* output) {
+      return Checkpoint::Open(dir_ / output)->ReadPacked(layer.name)->codes;
+    };
+    moved += codes("plain").ne(codes("tuned")).sum().item<int64_t>();
+    weights += layer.channels * layer.inputs;
+  }
+  EXPECT_GT(moved, 0);
+  EXPECT_DOUBLE_EQ(report.tuning.moved_codes, static_cast<double>(moved) / weights);
+  EXPECT_LT(HeldOutKl("tuned"), HeldOutKl("plain"));
+}
+
 TEST_F(QuantizeModelTest, AChangedRunIsRefusedAndTheUnfinishedOneKept) {
   StopInSecondBlock("out");
   const auto refused = [](const char* text) {
@@ -219,7 +241,7 @@ TEST_F(QuantizeModelTest, SaysHowLittleDataItHad) {
   ASSERT_OK_AND_ASSIGN(const Report report, Quantize("out"));
   EXPECT_EQ(report.tokens, 70);
   EXPECT_THAT(report.warnings, Contains(HasSubstr("70 rows, fewer than the 96 inputs")));
-  recipe_.tune_epochs = 1;
+  recipe_.tune_epochs = recipe_.tune_samples = 1;
   EXPECT_THAT(Quantize("tuned"), FailsWith(StatusCode::kInvalidArgument, "at least 2 samples"));
   Write(options_.calibration, "");
   EXPECT_THAT(Quantize("none"), FailsWith(StatusCode::kInvalidArgument, "ids.jsonl"));

@@ -7,6 +7,7 @@
 #include <ATen/ops/randint.h>
 #include <ATen/ops/randn.h>
 
+#include "client/checkpoint/codes.h"
 #include "client/checkpoint/packing.h"
 #include "client/evaluate/evaluate.h"
 #include "tests/client/evaluate/tensor_samples.h"
@@ -39,7 +40,9 @@ class Subject {
                                                : at::randn({48, 3, 32, 32});
   }
 
-  absl::StatusOr<TuneResult> Run(const TuneOptions& options) const {
+  // In a folder of its own, unless the options name one.
+  absl::StatusOr<TuneResult> Run(TuneOptions options) const {
+    if (options.folder.empty()) options.folder = dir_ / absl::StrCat("tuning-", runs_++);
     return Tune(model, original, quantized, TensorSamples(inputs), options);
   }
 
@@ -66,6 +69,7 @@ class Subject {
   }
 
   test::ScratchDir dir_;
+  mutable int runs_ = 0;
 
  public:
   Checkpoint original;
@@ -76,7 +80,7 @@ class Subject {
 
 class FamilyTest : public testing::TestWithParam<std::pair<const char*, int64_t>> {
  protected:
-  const Subject subject_{GetParam().first, GetParam().second};
+  Subject subject_{GetParam().first, GetParam().second};
 };
 
 TEST_P(FamilyTest, LowersTheHeldOutKlOfTheValuesAsStored) {
@@ -117,9 +121,11 @@ TEST_P(FamilyTest, RecomputingGivesTheSameBytesAsKeeping) {
 // from one graph of the whole model, with the weights decoded from their scales.
 TEST_P(FamilyTest, TheFirstStepFollowsTheWholeModelsGradient) {
   const at::Tensor sample = subject_.inputs.slice(0, 0, 1);
+  const test::ScratchDir dir;
   ASSERT_OK_AND_ASSIGN(const TuneResult result,
                        Tune(subject_.model, subject_.original, subject_.quantized,
-                            TensorSamples(at::cat({sample, sample})), {.scales_and_biases = true}));
+                            TensorSamples(at::cat({sample, sample})),
+                            {.scales_and_biases = true, .folder = dir / "tuning"}));
   ASSERT_OK_AND_ASSIGN(const Model student, DescribeModel(subject_.quantized));
   at::Tensor wanted = sample;
   for (const Block& block : subject_.model.blocks) {
@@ -158,6 +164,92 @@ INSTANTIATE_TEST_SUITE_P(Models, FamilyTest,
                                          std::pair("decoders/gemma3", 2),
                                          std::pair("vits/deit_distilled", 1),
                                          std::pair("vits/transformers_vit", 2)));
+
+// The same model in the journal's encoding, which is the one whose codes can move.
+Checkpoint Journalled(const Subject& subject) {
+  Checkpoint codes = subject.original;
+  for (const Block& block : subject.model.blocks) {
+    for (const Step& step : block.steps) {
+      for (const Linear& layer : step.layers) {
+        const TensorMap tensors =
+            EncodeCodes(layer.name, subject.quantized.ReadPacked(layer.name).value(), {.levels = 4})
+                .value();
+        for (const auto& [name, tensor] : tensors) {
+          codes.Define(name, tensor.scalar_type(), tensor.sizes().vec(),
+                       [held = tensor] { return held.clone(); });
+        }
+        codes.Hide(layer.name + ".weight");
+      }
+    }
+  }
+  return codes;
+}
+
+class MovingCodesTest : public FamilyTest {
+ protected:
+  MovingCodesTest() { subject_.quantized = Journalled(subject_); }
+
+  TuneOptions options_{.epochs = 2, .scales_and_biases = true, .moves_codes = true};
+};
+
+TEST_P(MovingCodesTest, BeatsFrozenCodesAndReportsTheKlOfWhatItReturns) {
+  ASSERT_OK_AND_ASSIGN(const TuneResult moved, subject_.Run(options_));
+  options_.moves_codes = false;
+  ASSERT_OK_AND_ASSIGN(const TuneResult frozen, subject_.Run(options_));
+  EXPECT_LT(moved.kl_after, 0.99 * frozen.kl_after);
+  EXPECT_FALSE(frozen.moved);
+  EXPECT_GT(moved.moved_share, 0.001);
+
+  const Checkpoint tuned = moved.moved.value_or(subject_.quantized).WithValues(moved.tensors);
+  ASSERT_OK_AND_ASSIGN(const Evaluation scores,
+                       Evaluate(ExpandCodes(tuned, subject_.original), &subject_.original,
+                                TensorSamples(subject_.inputs.slice(0, 15, 48, 16))));
+  EXPECT_NEAR(*scores.kl, moved.kl_after, 1e-6);
+}
+
+TEST_P(MovingCodesTest, StoppedOftenAndSpilledItEndsTheSame) {
+  ASSERT_OK_AND_ASSIGN(const TuneResult unbroken, subject_.Run(options_));
+  const test::ScratchDir dir;
+  options_.folder = dir / "tuning";
+  options_.save_interval = absl::ZeroDuration();
+  options_.memory_budget_bytes = 0;
+  absl::StatusOr<TuneResult> result;
+  bool spilled = false;
+  for (int eighths = 1; eighths <= 8; ++eighths) {
+    std::stop_source source;
+    options_.stop_token = source.get_token();
+    options_.progress = [&](int64_t done, int64_t total) {
+      spilled = spilled || std::filesystem::exists(options_.folder / "targets/0.input");
+      if (8 * done > eighths * total) source.request_stop();
+    };
+    result = subject_.Run(options_);
+    EXPECT_EQ(result.ok(), eighths == 8);
+  }
+  ASSERT_OK(result);
+  EXPECT_TRUE(spilled);
+  EXPECT_GT(result->earlier_seconds, 0);
+  EXPECT_EQ(result->moved_share, unbroken.moved_share);
+  EXPECT_EQ(result->kl_after, unbroken.kl_after);
+}
+
+TEST_P(MovingCodesTest, WhatIsSavedIsNotTrainedAgain) {
+  const test::ScratchDir dir;
+  options_.folder = dir / "tuning";
+  options_.save_interval = absl::ZeroDuration();
+  ASSERT_OK_AND_ASSIGN(const TuneResult first, subject_.Run(options_));
+  // Only the held-out samples stay, and training on these others would end elsewhere.
+  for (const int64_t first_trained : {0, 16, 32})
+    subject_.inputs.narrow(0, first_trained, 15).zero_();
+  ASSERT_OK_AND_ASSIGN(const TuneResult second, subject_.Run(options_));
+  EXPECT_EQ(second.kl_after, first.kl_after);
+
+  test::Write(options_.folder / "tuning.json", R"({"format_version": 2})");
+  EXPECT_THAT(subject_.Run(options_), FailsWith(absl::StatusCode::kDataLoss, "a later release"));
+}
+
+INSTANTIATE_TEST_SUITE_P(Models, MovingCodesTest,
+                         testing::Values(std::pair("decoders/qwen3", 1),
+                                         std::pair("vits/deit_distilled", 2)));
 
 TEST(TuneTest, TrainsOnlyNormsUnlessAskedAndCountsAllItsWork) {
   const Subject subject("vits/deit3", 1);

@@ -1,4 +1,4 @@
-#include "client/pipeline/saved_inputs.h"
+#include "client/store/saved_inputs.h"
 
 #include <ATen/ops/cat.h>
 #include <absl/strings/numbers.h>

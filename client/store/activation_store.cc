@@ -1,4 +1,4 @@
-#include "client/pipeline/activation_store.h"
+#include "client/store/activation_store.h"
 
 #include <ATen/ops/empty.h>
 #include <c10/core/impl/DeviceGuardImplInterface.h>

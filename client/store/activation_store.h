@@ -1,5 +1,5 @@
-#ifndef BEACON_CLIENT_PIPELINE_ACTIVATION_STORE_H_
-#define BEACON_CLIENT_PIPELINE_ACTIVATION_STORE_H_
+#ifndef BEACON_CLIENT_STORE_ACTIVATION_STORE_H_
+#define BEACON_CLIENT_STORE_ACTIVATION_STORE_H_
 
 #include <ATen/core/Tensor.h>
 #include <absl/status/statusor.h>
@@ -75,4 +75,4 @@ class ActivationStore {
 
 }  // namespace beacon
 
-#endif  // BEACON_CLIENT_PIPELINE_ACTIVATION_STORE_H_
+#endif  // BEACON_CLIENT_STORE_ACTIVATION_STORE_H_

@@ -1,5 +1,5 @@
-#ifndef BEACON_CLIENT_PIPELINE_SAVED_INPUTS_H_
-#define BEACON_CLIENT_PIPELINE_SAVED_INPUTS_H_
+#ifndef BEACON_CLIENT_STORE_SAVED_INPUTS_H_
+#define BEACON_CLIENT_STORE_SAVED_INPUTS_H_
 
 #include <absl/status/statusor.h>
 
@@ -31,4 +31,4 @@ void RemoveInputs(const std::filesystem::path& folder, size_t block);
 
 }  // namespace beacon
 
-#endif  // BEACON_CLIENT_PIPELINE_SAVED_INPUTS_H_
+#endif  // BEACON_CLIENT_STORE_SAVED_INPUTS_H_

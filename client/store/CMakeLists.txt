@@ -1,0 +1,1 @@
+beacon_library(store PCH torch DEPS beacon_models)
