@@ -22,6 +22,11 @@ need_debian() {
   echo "Installing from Debian: ${missing[*]}"
   ((EUID == 0)) || as_root=(sudo)
   "${as_root[@]}" apt-get update -qq
+  if [[ ${missing[*]} == *clang*-22* && -z $(apt-cache search --names-only '^clang-22$') ]]; then
+    echo "apt does not offer clang-22. Debian 12 has it in its security updates: add the suite" \
+      "bookworm-security to apt's sources, and run this again." >&2
+    exit 1
+  fi
   "${as_root[@]}" env DEBIAN_FRONTEND=noninteractive \
     apt-get install -y -qq --no-install-recommends "${missing[@]}"
 }

@@ -22,6 +22,7 @@ CASES = {
     "experts": ("qwen3_moe", SIZES | EXPERTS, []),
     "conv1d": ("gpt2", dict(n_embd=128, n_layer=2, n_head=2), None),
 }
+RUNNABLE = [case for case in CASES if case != "experts" or torch.cpu._is_amx_tile_supported()]
 SETTINGS = {
     # Otherwise its sampler is compiled at first use, which needs a compiler with OpenMP.
     "TORCHDYNAMO_DISABLE": "1",
@@ -76,7 +77,7 @@ def prepare(case, folder):
 def outputs(request, tmp_path_factory):
     """By case: its folder, and the scores of the float model and of the quantized one."""
     chosen = [item.callspec.params["case"] for item in request.session.items]
-    folders = {case: tmp_path_factory.mktemp(case) for case in chosen}
+    folders = {case: tmp_path_factory.mktemp(case) for case in chosen if case in RUNNABLE}
     found = {case: (folder / "out", *prepare(case, folder)) for case, folder in folders.items()}
     command = [os.environ["VLLM_PYTHON"], Path(__file__).with_name("score.py")]
     environment = os.environ | SETTINGS | {"PYTHONPATH": ""}
@@ -86,6 +87,8 @@ def outputs(request, tmp_path_factory):
 
 @pytest.mark.parametrize("case", CASES)
 def test_vllm_gives_transformers_loss(outputs, case):
+    if case not in RUNNABLE:
+        pytest.skip("vLLM's CPU kernel for 4-bit experts needs a processor with AMX")
     folder, before, expected = outputs[case]
     assert (folder / "scores.json").exists(), "vLLM refused the folder; its reason is above"
     actual = torch.tensor(json.loads((folder / "scores.json").read_text()))
