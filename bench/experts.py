@@ -22,15 +22,18 @@ def quality(args: argparse.Namespace, scratch: Path) -> None:
     flags = ["--calibration", args.calibration, "--bits", 3, "--group-size", args.group_size]
     flags += ["--samples", args.samples, "--sequence-length", args.sequence_length]
     peer = [args.peer_python, ROOT / "bench/llm_compressor_gptq.py"]
-    print_header(["Quantizer", "KL", "Ratio to llm-compressor", "Processor seconds"])
-    first = None
+    columns = [f"KL on {text.name} (ratio)" for text in args.evaluation]
+    print_header(["Quantizer", *columns, "Processor seconds"])
+    first: list[float] = []
     for name, program in (("llm-compressor", peer), ("Beacon", [BEACON, "quantize"])):
-        finished = run(*program, model, "-o", scratch / name, *flags)
+        own = ["--observer", args.observer] if program is peer else ["--no-held-out-check"]
+        finished = run(*program, model, "-o", scratch / name, *flags, *own)
         if program is peer:
             restore_names(scratch / name)
-        kl = score(model, scratch / name, args.evaluation, args.judge)["kl"]
-        first = first or kl
-        print_row(name, f"{kl:.4f}", f"{kl / first:.2f}", f"{finished.processor_seconds:.0f}")
+        kls = [score(model, scratch / name, text, args.judge)["kl"] for text in args.evaluation]
+        first = first or kls
+        cells = (f"{kl:.4f} ({kl / theirs:.2f})" for kl, theirs in zip(kls, first, strict=True))
+        print_row(name, *cells, f"{finished.processor_seconds:.0f}")
 
 
 @contextmanager
@@ -102,11 +105,12 @@ def main() -> None:
     first.set_defaults(part=quality, blocks=6, samples=32)
     first.add_argument("--model", type=Path, default=SMOLLM2, help="a Llama")
     first.add_argument("--calibration", type=Path, required=True, help="a text file")
-    first.add_argument("--evaluation", type=Path, required=True, help="another")
+    first.add_argument("--evaluation", type=Path, nargs="+", required=True, help="others")
     first.add_argument("--group-size", type=int, default=64)
     first.add_argument(
         "--judge", type=Path, help="a script that scores in the place of beacon eval"
     )
+    first.add_argument("--observer", default="imatrix_mse", help="llm-compressor's")
     first.add_argument("--peer-python", default=sys.executable, help="one that has llm-compressor")
     second.set_defaults(part=scale, blocks=2, samples=8)
     second.add_argument("--sizes", default="{}", help="JSON that changes the config")

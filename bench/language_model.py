@@ -1,4 +1,8 @@
-"""Beacon beside llm-compressor's GPTQ on one language model: quality, time and peak memory."""
+"""Beacon beside llm-compressor's GPTQ on one language model: quality, time and peak memory.
+
+A run is BITS[gGROUP]:QUANTIZER. Flags for Beacon may follow, each after a comma and without its
+dashes, as in 3:beacon-plus,rotate,tune-epochs=1 or 3:beacon-plus,ranks=2,threads=1.
+"""
 
 import argparse
 import sys
@@ -23,31 +27,34 @@ DEFAULT_RUNS = [
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("calibration", type=Path, help="a text file")
-    parser.add_argument("evaluation", type=Path, help="another text file")
+    parser.add_argument("evaluation", type=Path, nargs="*", help="text files to score on")
     parser.add_argument("--model", type=Path, default=SMOLLM2)
+    parser.add_argument("--blocks", type=int, help="keep only so many of the model's blocks")
     parser.add_argument("--samples", type=int, default=32)
     parser.add_argument("--sequence-length", type=int, default=512)
     parser.add_argument("--judge", type=Path, help="a scoring script to use instead of beacon eval")
-    parser.add_argument(
-        "--runs",
-        nargs="+",
-        default=DEFAULT_RUNS,
-        metavar="BITS[gGROUP]:QUANTIZER",
-        help=f"default: {' '.join(DEFAULT_RUNS)}",
-    )
+    parser.add_argument("--runs", nargs="+", default=DEFAULT_RUNS, help="default: %(default)s")
     return parser.parse_args()
 
 
-def main() -> None:
-    args = parse_arguments()
-    print_header(["Bits", "Groups", "Quantizer", "KL", "Perplexity", "Seconds", "Ratio", "GiB"])
+def shorten(model: Path, blocks: int, folder: Path) -> Path:
+    from transformers import AutoModelForCausalLM, AutoTokenizer
+
+    AutoModelForCausalLM.from_pretrained(model, num_hidden_layers=blocks).save_pretrained(folder)
+    AutoTokenizer.from_pretrained(model).save_pretrained(folder)
+    return folder
+
+
+def compare(args: argparse.Namespace, model: Path) -> None:
+    columns = [f"KL on {text.name}" for text in args.evaluation]
+    print_header(["Bits", "Groups", "Quantizer", *columns, "Seconds", "Ratio", "GiB"])
     # For each setting, the peer's quickest run so far.
     peer_seconds: dict[str, float] = {}
     for setting, name in (text.split(":") for text in args.runs):
         bits, _, group = setting.partition("g")
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch) / "model"
-            common = [args.model, "-o", output, "--calibration", args.calibration, "--bits", bits]
+            common = [model, "-o", output, "--calibration", args.calibration, "--bits", bits]
             common += ["--group-size", group or 0, "--samples", args.samples]
             common += ["--sequence-length", args.sequence_length]
             if name in PEERS:
@@ -57,13 +64,21 @@ def main() -> None:
                 peer_seconds[setting] = min(seconds, peer_seconds.get(setting, seconds))
                 ratio = ""
             else:
-                finished = run(BEACON, "quantize", *common, "--method", name, "--no-held-out-check")
+                flags = [f"--{flag}" for flag in f"no-held-out-check,method={name}".split(",")]
+                finished = run(BEACON, "quantize", *common, *flags)
                 seconds = finished.seconds
                 ratio = f"{seconds / peer_seconds[setting]:.2f}" if setting in peer_seconds else ""
-            scores = score(args.model, output, args.evaluation, args.judge)
-        quality = f"{scores['kl']:.3f}", f"{scores['perplexity']:.1f}"
+            kls = [score(model, output, text, args.judge)["kl"] for text in args.evaluation]
         cost = f"{seconds:.0f}", ratio, f"{finished.peak_gib:.2f}"
-        print_row(bits, group, name, *quality, *cost)
+        print_row(bits, group, name, *(f"{kl:.4f}" for kl in kls), *cost)
+
+
+def main() -> None:
+    args = parse_arguments()
+    with tempfile.TemporaryDirectory() as scratch:
+        compare(
+            args, shorten(args.model, args.blocks, Path(scratch)) if args.blocks else args.model
+        )
 
 
 if __name__ == "__main__":

@@ -14,6 +14,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from harness import BEACON, LLAMA_CPP, ROOT, print_header, print_row, run
+from size_plot import OURS, TARGETED, THEIRS, Point, draw
 
 CONVERTER = Path(__file__).with_name("llama_cpp_convert.py")
 WINDOW = 512
@@ -117,14 +118,18 @@ def tokens_per_second(*paths: Path) -> list[float]:
 
     def once(path: Path) -> float:
         flags = ["-p", 0, "-n", 64, "-r", 1, "-t", THREADS, "-o", "json"]
-        output = run(LLAMA_CPP / "bin" / "llama-bench", "-m", path, *flags).output
+        with tempfile.TemporaryDirectory() as scratch:
+            link = Path(scratch) / "model.gguf"  # llama-bench would split the path at its commas.
+            link.symlink_to(path.resolve())
+            output = run(LLAMA_CPP / "bin" / "llama-bench", "-m", link, *flags).output
         return float(json.loads(output)[0]["avg_ts"])
 
     rounds = [[once(path) for path in paths] for _ in range(3)]
     return [max(speeds) for speeds in zip(*rounds, strict=True)]
 
 
-def compare(bench: Bench, runs: list[str], with_speed: bool) -> None:
+def compare(bench: Bench, runs: list[str], with_speed: bool, plot: Path | None) -> None:
+    sides: dict[str, list[Point]] = {}
     columns = [f"{side}, {field.stem}" for field in bench.fields for side in ("KL", "Ratio")]
     print_header(["Ours / llama.cpp's", "Bytes", *columns, *["Tokens a second"] * with_speed])
     for name in runs:
@@ -137,6 +142,13 @@ def compare(bench: Bench, runs: list[str], with_speed: bool) -> None:
         if with_speed:
             cells.append("{:.0f} / {:.0f}".format(*tokens_per_second(*files)))
         print_row(name, *cells)
+        own = TARGETED if name.startswith("size:") else OURS
+        for side, path in zip((own, THEIRS), files, strict=True):
+            kls = [bench.kl(path, field) for field in bench.fields]
+            point = Point(peer.removesuffix(",pure"), path.stat().st_size, kls)
+            sides.setdefault(side, []).append(point)
+    if plot:
+        draw(sides, [field.stem for field in bench.fields], plot)
 
 
 def main() -> None:
@@ -148,6 +160,7 @@ def main() -> None:
     parser.add_argument("--samples", type=int, default=32, help="calibration windows")
     parser.add_argument("--windows", type=int, default=20, help="scored windows of each field")
     parser.add_argument("--speed", action="store_true", help="also time generation")
+    parser.add_argument("--plot", type=Path, help="draw KL against size in this image file")
     parser.add_argument("--work", type=Path, help="keep the files here, and use those that it has")
     args = parser.parse_args()
     if not (LLAMA_CPP / "bin" / "llama-perplexity").exists():
@@ -156,7 +169,7 @@ def main() -> None:
         work = args.work or Path(scratch)
         work.mkdir(exist_ok=True)
         bench = Bench(args.model, args.calibration, args.fields, args.samples, args.windows, work)
-        compare(bench, args.runs, args.speed)
+        compare(bench, args.runs, args.speed, args.plot)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,7 @@ from harness import BEACON, SMOLLM2, print_header, print_row, run, score
 def parse_arguments() -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("calibration", type=Path, help="a text file")
-    parser.add_argument("evaluation", type=Path, help="another text file")
+    parser.add_argument("evaluation", type=Path, nargs="+", help="other text files")
     parser.add_argument("--model", type=Path, default=SMOLLM2)
     parser.add_argument("--bits", type=int, nargs="+", default=[3])
     parser.add_argument("--group-size", type=int, default=64)
@@ -25,7 +25,8 @@ def parse_arguments() -> argparse.Namespace:
 
 def main() -> None:
     args = parse_arguments()
-    print_header(["Bits", "Quantizer", "KL", "Perplexity", "MiB", "Processor seconds"])
+    columns = [f"KL on {text.name}" for text in args.evaluation]
+    print_header(["Bits", "Quantizer", *columns, "MiB", "Processor seconds"])
     for bits in args.bits:
         theirs = [sys.executable, "-m", "mlx_lm", "convert", "--hf-path", args.model, "--quantize"]
         theirs += ["--q-bits", bits, "--q-group-size", args.group_size, "--mlx-path"]
@@ -37,8 +38,8 @@ def main() -> None:
                 output = Path(scratch) / "model"
                 seconds = run(*command, output).processor_seconds
                 size = sum(path.stat().st_size for path in output.glob("*.safetensors"))
-                scores = score(args.model, output, args.evaluation, None)
-            quality = f"{scores['kl']:.3f}", f"{scores['perplexity']:.1f}"
+                kls = [score(args.model, output, text, None)["kl"] for text in args.evaluation]
+            quality = (f"{kl:.3f}" for kl in kls)
             print_row(bits, name, *quality, f"{size / 2**20:.2f}", f"{seconds:.0f}")
 
 
