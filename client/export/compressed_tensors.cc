@@ -101,6 +101,18 @@ class CompressedTensors : public Format {
     return {absl::StrCat("int", bits), 4 * words + scale_bytes + kShapeBytes};
   }
 
+  // Whole channels serve where no group fits.
+  std::vector<LayerChoice> Candidates(int64_t inputs, int64_t group_size) const override {
+    std::vector<LayerChoice> candidates = WholeBitCandidates(Grid::kUniform, inputs, group_size);
+    if (!candidates.empty()) return candidates;
+    for (int bits = 2; bits <= 8; ++bits) candidates.push_back({Grid::kUniform, 1 << bits});
+    return candidates;
+  }
+
+  int64_t WeightFileBytes(const Layout& layout) const override {
+    return SafetensorsBytes(*this, source_, layout);
+  }
+
   int64_t OutputBytes(const Layout& layout) const override {
     int64_t bytes = ConfigOfFolder(source_, layout).dump(2).size();
     for (const PackedLayer& layer : layout.packed) {

@@ -38,6 +38,14 @@ struct Storage {
   std::string warning;  // If that is more than its bits should need.
 };
 
+// What a size target has chosen for one layer.
+struct LayerChoice {
+  Grid grid = Grid::kUniform;
+  int levels = 0;  // 0: the layer stays in float.
+  int64_t group_size = 0;
+  double sensitivity = 0;
+};
+
 // A finished run's tensors. Reading is CANCELLED once a stop is requested.
 struct QuantizedModel {
   // With packed layers in the journal's encoding (see checkpoint/codes.h), whatever the output's
@@ -63,6 +71,14 @@ class Format {
   // What a weight that the solver does not see is stored as.
   virtual std::string TypeOfUnsolved(const std::string& /*tensor*/) const { return "float"; }
 
+  // What its runtimes can load for a layer of this width, with the smallest first. A `group_size`
+  // of 0 leaves the groups open.
+  virtual std::vector<LayerChoice> Candidates(int64_t inputs, int64_t group_size) const = 0;
+  // At least the size of the files that will hold the weights, and at most a little more.
+  virtual int64_t WeightFileBytes(const Layout& layout) const = 0;
+  // A layer's data starts at a multiple of this.
+  virtual int64_t Alignment() const { return 1; }
+
   // Of all that Write makes.
   virtual int64_t OutputBytes(const Layout& layout) const = 0;
   virtual absl::Status Write(const Layout& layout, const QuantizedModel& quantized,
@@ -86,6 +102,12 @@ using FormatOpener = absl::StatusOr<std::unique_ptr<Format>>(const Checkpoint& s
 FormatOpener OpenCompressedTensors;
 FormatOpener OpenGguf;
 FormatOpener OpenMlx;
+
+// Every width of code from 2 to 8 bits, in `group_size` or else in each usual group that fits.
+std::vector<LayerChoice> WholeBitCandidates(Grid grid, int64_t inputs, int64_t group_size);
+
+// Format::WeightFileBytes, for a format that writes safetensors.
+int64_t SafetensorsBytes(const Format& format, const Checkpoint& source, const Layout& layout);
 
 // The name of a model's folder or, for a snapshot in the Hub's cache, of its repository.
 std::string ModelName(const Checkpoint& source);

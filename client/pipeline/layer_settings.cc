@@ -70,7 +70,8 @@ absl::StatusOr<std::optional<SolverOptions>> LayerSettings::For(const Linear& la
   } else if (!included) {
     return std::nullopt;
   } else if (recipe.target_size > 0) {
-    const std::vector<LayerChoice> candidates = CandidatesFor(recipe, layer);
+    const std::vector<LayerChoice> candidates =
+        plan_->format->Candidates(layer.inputs, options.group_size);
     if (candidates.empty()) return std::nullopt;
     take(open_choices_[name] = candidates.front());
   } else if (mix_) {

@@ -31,14 +31,6 @@ struct LayerBits {
 // Recipes of one revision give the same model in every release. Revision 1 is release 0.1's.
 inline constexpr int kRecipeRevision = 2;
 
-// What a size target has chosen for one layer.
-struct LayerChoice {
-  Grid grid = Grid::kUniform;
-  int levels = 0;  // 0: the layer stays in float.
-  int64_t group_size = 0;
-  double sensitivity = 0;
-};
-
 // All that decides an output's bytes, besides the model and the data. For patterns see pattern.h.
 struct Recipe {
   SolverOptions solver;

@@ -7,7 +7,6 @@
 #include <functional>
 #include <numeric>
 
-#include "client/export/gguf/container.h"
 #include "client/remote/client.h"
 #include "common/runtime.h"
 #include "common/status.h"
@@ -15,9 +14,6 @@
 namespace beacon {
 namespace {
 
-// A tensor's entry in a safetensors header, beside its name, and the most that a layer has.
-constexpr int64_t kEntryBytes = 110;
-constexpr int64_t kEntriesOfALayer = 4;
 // What stands for a unit when its candidates' rounding errors are measured.
 constexpr int64_t kSampledLayers = 4;
 constexpr int64_t kSampledRows = 32;
@@ -59,11 +55,9 @@ std::vector<Unit> ListUnits(const Plan& plan) {
   }
   std::vector<Unit> units;
   for (auto& [name, unit] : by_name) {
-    Linear common = unit.layers[0]->linear;
-    for (const PackedLayer* layer : unit.layers) {
-      common.inputs = std::gcd(common.inputs, layer->linear.inputs);
-    }
-    unit.candidates = CandidatesFor(plan.recipe, common);
+    int64_t inputs = 0;
+    for (const PackedLayer* layer : unit.layers) inputs = std::gcd(inputs, layer->linear.inputs);
+    unit.candidates = plan.format->Candidates(inputs, plan.recipe.solver.group_size);
     for (const LayerChoice& choice : unit.candidates) {
       int64_t& bytes = unit.bytes.emplace_back();
       for (const PackedLayer* layer : unit.layers) {
@@ -100,13 +94,13 @@ void Spend(int64_t spare_bytes, std::vector<Unit>& units) {
 absl::StatusOr<Choices> Choose(const Plan& plan,
                                const std::function<absl::Status(Unit&)>& find_losses) {
   std::vector<Unit> units = ListUnits(plan);
-  int64_t least = WeightFileBytes(plan);
+  int64_t least = plan.format->WeightFileBytes(plan.layout);
   for (const Unit& unit : units) {
     least += unit.bytes[0];
     for (const PackedLayer* layer : unit.layers) {
       const int64_t bytes = plan.format->StorageOf(*layer).bytes;
       // Whatever the padding is now, another type may need the most.
-      least += (plan.recipe.format == "gguf" ? (bytes - 1) % gguf::kAlignment : 0) - bytes;
+      least += (bytes - 1) % plan.format->Alignment() - bytes;
     }
   }
   if (least > plan.recipe.target_size) {
@@ -140,47 +134,6 @@ absl::StatusOr<at::Tensor> SampleRows(const Plan& plan, const Unit& unit) {
 }
 
 }  // namespace
-
-std::vector<LayerChoice> CandidatesFor(const Recipe& recipe, const Linear& layer) {
-  std::vector<LayerChoice> candidates;
-  if (recipe.format == "gguf") {
-    using enum Grid;
-    const auto grids = layer.inputs % TraitsOf(kQ4K).Span() == 0
-                           ? std::vector{kQ2K, kQ3K, kIq4Xs, kQ4K, kQ5K, kQ6K, kQ80}
-                           : std::vector{kQ40, kIq4Nl, kQ41, kQ50, kQ51, kQ80};
-    for (const Grid grid : grids) {
-      const GridTraits& traits = TraitsOf(grid);
-      if (layer.inputs % traits.Span() == 0)
-        candidates.push_back({grid, traits.levels, traits.group_size});
-    }
-    return candidates;
-  }
-  const bool is_mlx = recipe.format == "mlx";
-  std::vector<int64_t> sizes = {128, 64, 32};
-  std::erase_if(sizes, [&](int64_t size) { return layer.inputs % size != 0; });
-  if (recipe.solver.group_size > 0 || (sizes.empty() && !is_mlx))
-    sizes = {recipe.solver.group_size};
-  for (int bits = 2; bits <= 8; ++bits) {
-    if (is_mlx && bits == 7) continue;
-    for (const int64_t size : sizes) {
-      candidates.push_back({is_mlx ? Grid::kAffine : Grid::kUniform, 1 << bits, size});
-    }
-  }
-  return candidates;
-}
-
-int64_t WeightFileBytes(const Plan& plan) {
-  if (plan.recipe.format == "gguf") return plan.format->OutputBytes(plan.layout);
-  int64_t bytes = 0;
-  for (const PackedLayer& layer : plan.layout.packed) {
-    bytes += plan.format->StorageOf(layer).bytes +
-             kEntriesOfALayer * (kEntryBytes + layer.linear.name.size());
-  }
-  for (const std::string& name : plan.layout.kept) {
-    bytes += plan.source.tensors().at(name).bytes + kEntryBytes + name.size();
-  }
-  return bytes;
-}
 
 absl::StatusOr<Choices> GuessChoices(const Plan& plan) {
   return Choose(plan, [](Unit& unit) {

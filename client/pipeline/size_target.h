@@ -6,7 +6,6 @@
 #include <map>
 #include <stop_token>
 #include <string>
-#include <vector>
 
 #include "client/pipeline/plan.h"
 
@@ -16,12 +15,6 @@ namespace beacon {
 class Client;
 
 using Choices = std::map<std::string, LayerChoice>;
-
-// What the format's runtimes can load for a layer of this width, with the smallest first.
-std::vector<LayerChoice> CandidatesFor(const Recipe& recipe, const Linear& layer);
-
-// At least the size of the files that will hold the plan's weights, and at most a little more.
-int64_t WeightFileBytes(const Plan& plan);
 
 // Both choose anew for the layers that the plan's recipe has choices for, and refuse a target below
 // the smallest size. The first knows nothing of the model but its shapes, and serves the dry run.

@@ -88,6 +88,24 @@ class GgufFormat : public Format {
     return contents_.IsRounded(tensor) ? TypeOf(Grid::kQ80).name() : "float";
   }
 
+  std::vector<LayerChoice> Candidates(int64_t inputs, int64_t /*group_size*/) const override {
+    using enum Grid;
+    const auto grids = inputs % TraitsOf(kQ4K).Span() == 0
+                           ? std::vector{kQ2K, kQ3K, kIq4Xs, kQ4K, kQ5K, kQ6K, kQ80}
+                           : std::vector{kQ40, kIq4Nl, kQ41, kQ50, kQ51, kQ80};
+    std::vector<LayerChoice> candidates;
+    for (const Grid grid : grids) {
+      const GridTraits& traits = TraitsOf(grid);
+      if (inputs % traits.Span() == 0) {
+        candidates.push_back({grid, traits.levels, traits.group_size});
+      }
+    }
+    return candidates;
+  }
+
+  int64_t WeightFileBytes(const Layout& layout) const override { return OutputBytes(layout); }
+  int64_t Alignment() const override { return kAlignment; }
+
   // 0 for a layout that Check refuses.
   int64_t OutputBytes(const Layout& layout) const override {
     const auto tensors = contents_.List(layout);

@@ -102,6 +102,16 @@ class MlxFormat : public Format {
     return {absl::StrCat("affine", bits), linear.channels * row_bytes};
   }
 
+  std::vector<LayerChoice> Candidates(int64_t inputs, int64_t group_size) const override {
+    std::vector<LayerChoice> candidates = WholeBitCandidates(Grid::kAffine, inputs, group_size);
+    std::erase_if(candidates, [](const LayerChoice& one) { return StoredBits(one.levels) == 7; });
+    return candidates;
+  }
+
+  int64_t WeightFileBytes(const Layout& layout) const override {
+    return SafetensorsBytes(*this, source_, layout);
+  }
+
   // 0 for a layout that Check refuses.
   int64_t OutputBytes(const Layout& layout) const override {
     const auto tensors = List(layout);
