@@ -18,6 +18,7 @@ class Checkpoint;
 struct Decoder;
 struct Mixer;
 struct Mixture;
+struct Vit;
 
 // One block's tensors, by their names in the checkpoint. A linear layer's weight is
 // always [C, N] here, even where the file holds a convolution's kernel.
@@ -122,6 +123,8 @@ struct Model {
   // The one size of image that a classifier takes.
   int64_t image_height = 0;
   int64_t image_width = 0;
+  // A classifier's parts, as plain data; see vit.h.
+  std::shared_ptr<const Vit> vit;
 };
 
 // Opens a folder, or a Hub id in the local cache, as transformers would see it: FP8 weights

@@ -147,11 +147,16 @@ Model BuildVit(const Vit& vit, const Config& config) {
               .max_tokens = leading + Patches(vit),
               .class_tokens = vit.mean_pool ? 0 : leading,
               .image_height = vit.image[0],
-              .image_width = vit.image[1]};
+              .image_width = vit.image[1],
+              .vit = std::make_shared<const Vit>(vit)};
   model.blocks.push_back(EmbeddingBlock(vit));
   for (int64_t i = 0; i < vit.depth; ++i) model.blocks.push_back(EncoderBlock(vit, i));
   model.blocks.push_back(HeadBlock(vit));
   return model;
+}
+
+std::span<const Block> EncoderBlocks(const Model& model) {
+  return std::span(model.blocks).subspan(1, model.vit->depth);
 }
 
 }  // namespace beacon

@@ -3,6 +3,7 @@
 
 #include <array>
 #include <cstdint>
+#include <span>
 #include <string>
 #include <vector>
 
@@ -53,6 +54,13 @@ struct Vit {
 
 // Sizes that do not fit together are refused through `config`.
 Model BuildVit(const Vit& vit, const Config& config);
+
+// Of a model that BuildVit made: the blocks between the embeddings and the head, and their steps.
+std::span<const Block> EncoderBlocks(const Model& model);
+inline constexpr size_t kQkvStep = 0;
+inline constexpr size_t kAttentionOutputStep = 1;
+inline constexpr size_t kMlpInputStep = 2;
+inline constexpr size_t kMlpOutputStep = 3;
 
 }  // namespace beacon
 

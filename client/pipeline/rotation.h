@@ -3,17 +3,12 @@
 
 #include <absl/status/statusor.h>
 
-#include <cstdint>
 #include <string>
 
 #include "client/checkpoint/checkpoint.h"
 #include "client/models/model.h"
 
 namespace beacon {
-
-// A seeded orthogonal matrix: a Hadamard matrix of the largest power of two in `size`, with random
-// signs, times a random orthogonal one for the odd rest (their Kronecker product).
-at::Tensor MixingMatrix(int64_t size);
 
 struct Rotated {
   Checkpoint source;  // Each tensor is rotated when it is read.

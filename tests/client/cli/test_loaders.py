@@ -77,6 +77,8 @@ def pixels(folder, transform):
     [
         ("deit", ["--tune-epochs", 1]),
         ("deit_distilled", ["--include-head", "--include-patch-embedding"]),
+        ("deit_distilled", ["--rotate", "--include-head", "--tune-epochs", 1]),
+        ("deit3", ["--rotate"]),
         ("deit3", ["--method", "beacon", "--tune-epochs", 1]),
     ],
 )

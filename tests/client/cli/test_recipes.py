@@ -82,9 +82,20 @@ def test_rotation_spreads_outliers_and_transformers_runs_the_result(texts, tmp_p
     assert (got - wanted).norm() < 0.05 * wanted.norm()
 
 
-def test_a_vision_model_is_not_rotated(images, tmp_path):
-    refusal = quantize(VITS / "vit", tmp_path / "o", images, "--rotate", status=1).stderr
-    assert "--rotate is for language models" in refusal
+def test_rotation_spreads_a_vision_models_outliers(images, tmp_path):
+    def hide_outliers(tensors):
+        for name, tensor in tensors.items():
+            if re.search(r"norm[12]\.", name):
+                tensor[:3] /= 20
+            elif re.search(r"(qkv|fc1)\.weight", name):
+                tensor[:, :3] *= 20
+
+    model = changed_copy(VITS / "vit", tmp_path / "model", hide_outliers)
+    kls = []
+    for name, flags in (("plain", []), ("rotated", ["--rotate"])):
+        quantize(model, tmp_path / name, images, "--method", "rtn", *flags, bits=4)
+        kls.append(evaluate(tmp_path / name, images, "--reference", model)["kl"])
+    assert kls[1] < 0.5 * kls[0]
 
 
 def test_residual_correction_undoes_an_earlier_layers_error(texts, tmp_path):

@@ -10,7 +10,7 @@
 #include "client/models/decoder.h"
 #include "client/models/generate.h"
 #include "client/models/mixture.h"
-#include "tests/client/models/decoders.h"
+#include "tests/client/models/families.h"
 #include "tests/support/files.h"
 #include "tests/support/status.h"
 

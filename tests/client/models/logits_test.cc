@@ -2,7 +2,7 @@
 
 #include "client/checkpoint/checkpoint.h"
 #include "client/models/model.h"
-#include "tests/client/models/decoders.h"
+#include "tests/client/models/families.h"
 #include "tests/support/files.h"
 #include "tests/support/status.h"
 
@@ -39,10 +39,7 @@ TEST_P(LogitsTest, MatchTheLibraryThatMadeTheModel) {
 
 INSTANTIATE_TEST_SUITE_P(Decoders, LogitsTest, testing::ValuesIn(test::kDecoders),
                          test::NameOfCase);
-INSTANTIATE_TEST_SUITE_P(Classifiers, LogitsTest,
-                         testing::Values("vits/vit", "vits/vit_mean_pool", "vits/vit_clip",
-                                         "vits/deit", "vits/deit_distilled", "vits/deit3",
-                                         "vits/transformers_vit", "vits/transformers_vit_renamed"),
+INSTANTIATE_TEST_SUITE_P(Classifiers, LogitsTest, testing::ValuesIn(test::kClassifiers),
                          test::NameOfCase);
 
 TEST(RealModelTest, SmolLm2MatchesTransformers) {

@@ -6,7 +6,8 @@
 
 #include <set>
 
-#include "tests/client/models/decoders.h"
+#include "client/pipeline/basis.h"
+#include "tests/client/models/families.h"
 #include "tests/support/files.h"
 #include "tests/support/status.h"
 
@@ -21,6 +22,15 @@ TEST(MixingMatrixTest, IsOrthogonalAndSpreadsEveryFeature) {
     EXPECT_TRUE(matrix.mm(matrix.t()).allclose(at::eye(size), 0, 1e-5)) << size;
     EXPECT_LE(matrix.square().max().item<double>(), 1.0001 / (size & -size)) << size;
     EXPECT_TRUE(matrix.equal(MixingMatrix(size)));
+  }
+}
+
+TEST(MixingMatrixTest, CanKeepTheMeanAndStillSpreadsEveryFeature) {
+  for (const int64_t size : {1, 2, 7, 64, 192, 768}) {
+    const at::Tensor matrix = MixingMatrix(size, /*keeps_mean=*/true);
+    EXPECT_TRUE(matrix.mm(matrix.t()).allclose(at::eye(size), 0, 1e-5)) << size;
+    EXPECT_LT((matrix.sum(0) - 1).abs().max().item<double>(), 1e-5) << size;
+    EXPECT_LT(matrix.square().max().item<double>(), 16.0 / (size & -size)) << size;
   }
 }
 
@@ -55,11 +65,15 @@ TEST_P(RotationTest, ChangesTheWeightsAndKeepsTransformersLogits) {
   ASSERT_FALSE(changed.empty());
   // A rotated tensor is rounded to the type that its source had.
   const at::Tensor& wanted = expected.at("logits");
+  if (model.modality == Modality::kImage) x = x.squeeze(1);
+  ASSERT_EQ(x.sizes(), wanted.sizes());
   EXPECT_LT(((x - wanted).norm() / wanted.norm()).item<float>(),
             changed == std::set{at::kFloat} ? 1e-4 : 0.05);
 }
 
 INSTANTIATE_TEST_SUITE_P(Decoders, RotationTest, testing::ValuesIn(test::kDecoders),
+                         test::NameOfCase);
+INSTANTIATE_TEST_SUITE_P(Classifiers, RotationTest, testing::ValuesIn(test::kClassifiers),
                          test::NameOfCase);
 
 }  // namespace
