@@ -40,9 +40,11 @@ class Tuning {
     ActivationStore targets(samples_.size(), options_.memory_budget_bytes / 4,
                             options_.folder / "targets");
     RETURN_IF_ERROR(PassBlocks(targets));
-    ASSIGN_OR_RETURN(const Checkpoint moved, journal_.WithAllCodes(codes_));
-    ASSIGN_OR_RETURN(const TensorMap tensors, Train(moved, targets));
-    return Judge(moved, tensors);
+    ASSIGN_OR_RETURN(TuneResult result, JudgeCodes());
+    const Checkpoint start = result.moved.value_or(codes_);
+    ASSIGN_OR_RETURN(const TensorMap tensors, Train(start, targets));
+    RETURN_IF_ERROR(JudgeTensors(start, tensors, result));
+    return result;
   }
 
  private:
@@ -60,7 +62,7 @@ class Tuning {
   int64_t TotalWork() const {
     int64_t work = std::ssize(schedule_.trained);
     for (size_t block = 0; block < head_; ++block) work += WorkOf(block);
-    const int64_t judged = options_.moves_codes ? 4 : 3;
+    const int64_t judged = options_.moves_codes ? 5 : 4;
     return work + (head_ + 1) * (2 * TrainedPasses() + judged * std::ssize(schedule_.held_out));
   }
 
@@ -144,18 +146,11 @@ class Tuning {
     return parameters.Stored();
   }
 
-  // The best of the solver's model, the one with moved codes, and that with `tensors` too.
-  absl::StatusOr<TuneResult> Judge(const Checkpoint& moved, const TensorMap& tensors) {
-    // Training that diverged is no reason to lose the untuned model.
-    const bool is_finite = std::ranges::all_of(tensors, [](const TensorMap::value_type& entry) {
-      return entry.second.isfinite().all().item<bool>();
-    });
-    const Checkpoint only_moved = Expand(moved);
-    const Checkpoint tuned = Expand(moved.WithValues(is_finite ? tensors : TensorMap()));
-    std::vector<Network> networks = {teacher_, student_};
-    if (options_.moves_codes) networks.push_back({student_.model, only_moved});
-    networks.push_back({student_.model, tuned});
-    std::vector<double> kls(networks.size() - 1);
+  // Of each of these models, with its weights decoded.
+  absl::StatusOr<std::vector<double>> HeldOutKls(const std::vector<Checkpoint>& models) {
+    std::vector<Network> networks = {teacher_};
+    for (const Checkpoint& model : models) networks.push_back({student_.model, model});
+    std::vector<double> kls(models.size());
     const int64_t rows = std::ssize(schedule_.held_out) * RowsPerSample(samples_);
     const auto visit = [&](int64_t /*row*/, const std::vector<at::Tensor>& pieces) {
       for (size_t i = 0; i < kls.size(); ++i) kls[i] += SumOfKl(pieces[0], pieces[i + 1]) / rows;
@@ -163,20 +158,41 @@ class Tuning {
     RETURN_IF_ERROR(RunNetworks(networks, samples_, schedule_.held_out,
                                 {options_.device, options_.memory_budget_bytes / 4}, meter_,
                                 visit));
+    return kls;
+  }
 
-    const auto best = std::ranges::min_element(kls);
-    const bool is_kept = best != kls.begin();
+  // Codes that lower every block's error can still raise the model's KL. That is judged before the
+  // second stage, which would otherwise spend its steps on undoing them.
+  absl::StatusOr<TuneResult> JudgeCodes() {
+    ASSIGN_OR_RETURN(const Checkpoint moved, journal_.WithAllCodes(codes_));
+    std::vector<Checkpoint> models = {student_.checkpoint};
+    if (options_.moves_codes) models.push_back(Expand(moved));
+    ASSIGN_OR_RETURN(const std::vector<double> kls, HeldOutKls(models));
     TuneResult result{.trained_samples = std::ssize(schedule_.trained),
                       .held_out_samples = std::ssize(schedule_.held_out),
                       .kl_before = kls.front(),
-                      .kl_after = is_kept ? *best : kls.back(),
+                      .kl_after = kls.front(),
                       .earlier_seconds = journal_.earlier_seconds()};
-    if (is_kept && journal_.moved_share() > 0) {
+    if (kls.back() < kls.front()) {
       result.moved = moved;
       result.moved_share = journal_.moved_share();
+      result.kl_after = kls.back();
     }
-    if (best == kls.end() - 1 && is_finite) result.tensors = tensors;
     return result;
+  }
+
+  absl::Status JudgeTensors(const Checkpoint& start, const TensorMap& tensors, TuneResult& result) {
+    // Training that diverged is no reason to lose the untuned model.
+    const bool is_finite = std::ranges::all_of(tensors, [](const TensorMap::value_type& entry) {
+      return entry.second.isfinite().all().item<bool>();
+    });
+    ASSIGN_OR_RETURN(const std::vector<double> kls,
+                     HeldOutKls({Expand(start.WithValues(is_finite ? tensors : TensorMap()))}));
+    const bool is_better = is_finite && kls.front() < result.kl_after;
+    if (is_better) result.tensors = tensors;
+    // If nothing is kept, the report says what was turned down.
+    if (is_better || !result.moved) result.kl_after = kls.front();
+    return absl::OkStatus();
   }
 
   Network teacher_;

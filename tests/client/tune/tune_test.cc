@@ -247,6 +247,24 @@ TEST_P(MovingCodesTest, WhatIsSavedIsNotTrainedAgain) {
   EXPECT_THAT(subject_.Run(options_), FailsWith(absl::StatusCode::kDataLoss, "a later release"));
 }
 
+TEST_P(MovingCodesTest, CodesThatRaiseTheKlAreDroppedBeforeTheSecondStage) {
+  const test::ScratchDir dir;
+  options_.folder = dir / "tuning";
+  ASSERT_OK(subject_.Run(options_));
+  std::filesystem::remove(options_.folder / "training.safetensors");
+  const std::filesystem::path file = options_.folder / "codes-1.safetensors";
+  TensorMap spoiled = SafetensorsFile::Open(file).value().ReadAll().value();
+  ASSERT_FALSE(spoiled.empty());
+  for (auto& [name, codes] : spoiled) codes = at::full(codes.sizes(), 0, codes.options());
+  ASSERT_OK(WriteSafetensors(file, spoiled));
+  ASSERT_OK_AND_ASSIGN(const TuneResult result, subject_.Run(options_));
+
+  ASSERT_OK_AND_ASSIGN(const TuneResult frozen,
+                       subject_.Run({.epochs = options_.epochs, .scales_and_biases = true}));
+  EXPECT_FALSE(result.moved);
+  EXPECT_EQ(result.kl_after, frozen.kl_after);
+}
+
 INSTANTIATE_TEST_SUITE_P(Models, MovingCodesTest,
                          testing::Values(std::pair("decoders/qwen3", 1),
                                          std::pair("vits/deit_distilled", 2)));
