@@ -107,14 +107,26 @@ std::string SafeName(std::string name, const Tokens& tokens) {
   return name;
 }
 
+absl::StatusOr<std::string> SplitterOf(const nlohmann::json& stages) {
+  return NameOf({Member(stages, "pre_tokenizer"),
+                 tokenizer::MemberOr(Member(stages, "model"), "ignore_merges", false)});
+}
+
+// Models such as SmolLM2 name GPT-2's class, but were trained with the splitter in their own file.
+// transformers drops that splitter; llama.cpp's converter keeps it, and so does this.
+absl::StatusOr<std::string> ChooseSplitter(const nlohmann::json& rebuilt,
+                                           const nlohmann::json& stored) {
+  ASSIGN_OR_RETURN(const std::string name, SplitterOf(rebuilt));
+  const std::string own = name == "gpt-2" ? SplitterOf(stored).value_or("") : "";
+  return own.empty() ? name : own;
+}
+
 absl::Status Add(const std::filesystem::path& model_dir, const std::string& name, int64_t rows,
                  Keys& keys, std::vector<std::string>& warnings) {
   ASSIGN_OR_RETURN(const tokenizer::Files files, data::ReadTokenizerFiles(model_dir));
   ASSIGN_OR_RETURN(const tokenizer::Recipe recipe, tokenizer::ResolveRecipe(files));
   const nlohmann::json& stages = recipe.rebuilt ? *recipe.rebuilt : files.tokenizer;
-  const bool ignore_merges = tokenizer::MemberOr(Member(stages, "model"), "ignore_merges", false);
-  ASSIGN_OR_RETURN(const std::string splitter,
-                   NameOf({Member(stages, "pre_tokenizer"), ignore_merges}));
+  ASSIGN_OR_RETURN(const std::string splitter, ChooseSplitter(stages, files.tokenizer));
   const bool is_sentence_piece = splitter.empty();
   ASSIGN_OR_RETURN(const Tokens tokens, ListTokens(files, recipe, rows, is_sentence_piece));
   if (is_sentence_piece && std::ranges::count(tokens.types, kByte) < 256) {

@@ -80,7 +80,8 @@ def test_the_converter_writes_the_same_vocabulary(ids, tmp_path):
     for name in ("tokenizer.json", "tokenizer_config.json", "chat_template.jinja"):
         shutil.copy(SMOLLM2 / name, source)
     tokenizer = transformers.AutoTokenizer.from_pretrained(source)
-    # These make it the tokenizer that SmolLM2 was published with, which the converter knows.
+    # transformers drops the step for digits that SmolLM2 was published with.
+    # The converter knows the tokenizer with that step, and our file must name it too.
     steps = [pre_tokenizers.Digits(True), pre_tokenizers.ByteLevel(add_prefix_space=False)]
     tokenizer.backend_tokenizer.pre_tokenizer = pre_tokenizers.Sequence(steps)
     tokenizer.backend_tokenizer.model.byte_fallback = False
