@@ -10,8 +10,9 @@ from pathlib import Path
 
 ROOT = Path(__file__).resolve().parent.parent
 BEACON = ROOT / "build" / "bin" / "beacon"
+AUTO_ROUND = ROOT / "build" / "auto-round"
 LLAMA_CPP = ROOT / "build" / "llama.cpp"
-SMOLLM2 = ROOT / "build" / "models" / "smollm2"
+SMOLLM2 = ROOT / "build" / "models" / "smollm2-q4_1"
 
 
 @dataclass

@@ -1,7 +1,7 @@
-"""Beacon beside llm-compressor's GPTQ on one language model: quality, time and peak memory.
+"""Beacon beside llm-compressor and auto-round on one language model: quality, time and peak memory.
 
-A run is BITS[gGROUP]:QUANTIZER. Flags for Beacon may follow, each after a comma and without its
-dashes, as in 3:beacon-plus,rotate,tune-epochs=1 or 3:beacon-plus,ranks=2,threads=1.
+A run is BITS[gGROUP]:QUANTIZER. Flags may follow, each after a comma and without its dashes, as in
+3:beacon-plus,rotate,tune-epochs=1 or 3:auto-round,iterations=100.
 """
 
 import argparse
@@ -9,13 +9,19 @@ import sys
 import tempfile
 from pathlib import Path
 
-from harness import BEACON, SMOLLM2, print_header, print_row, run, score
+from harness import AUTO_ROUND, BEACON, SMOLLM2, print_header, print_row, run, score
 
-PEER = Path(__file__).with_name("llm_compressor_gptq.py")
-# The peer's observers. imatrix_mse gives it a far better model than its default, min-max.
-PEERS = {"llm-compressor": "imatrix_mse", "llm-compressor-defaults": None}
+BENCH = Path(__file__).parent
+GPTQ = [sys.executable, BENCH / "llm_compressor_gptq.py"]
+PEERS: dict[str, list[object]] = {
+    # This observer gives it a far better model than its default, min-max.
+    "llm-compressor": [*GPTQ, "--observer", "imatrix_mse"],
+    "llm-compressor-defaults": [*GPTQ],
+    "auto-round": ["env", f"PYTHONPATH={AUTO_ROUND}", sys.executable, BENCH / "auto_round_peer.py"],
+}
 DEFAULT_RUNS = [
-    *(f"3:{name}" for name in (*PEERS, "beacon-plus", "beacon")),
+    "3:llm-compressor-defaults",
+    *(f"3:{name}" for name in ("llm-compressor", "beacon-plus", "beacon")),
     *(
         f"{setting}:{name}"
         for setting in ("4", "3g64", "2g64")
@@ -55,17 +61,19 @@ def compare(args: argparse.Namespace, model: Path) -> None:
         with tempfile.TemporaryDirectory() as scratch:
             output = Path(scratch) / "model"
             common = [model, "-o", output, "--calibration", args.calibration, "--bits", bits]
-            common += ["--group-size", group or 0, "--samples", args.samples]
-            common += ["--sequence-length", args.sequence_length]
-            if name in PEERS:
-                observer = ["--observer", PEERS[name]] if PEERS[name] else []
-                finished = run(sys.executable, PEER, *common, *observer)
+            common += ["--group-size", group or 0, "--sequence-length", args.sequence_length]
+            quantizer, *flags = name.split(",")
+            if not any(flag.startswith("samples=") for flag in flags):
+                flags.append(f"samples={args.samples}")
+            common += [f"--{flag}" for flag in flags]
+            if quantizer in PEERS:
+                finished = run(*PEERS[quantizer], *common)
                 seconds = finished.last_json()["seconds"]
                 peer_seconds[setting] = min(seconds, peer_seconds.get(setting, seconds))
                 ratio = ""
             else:
-                flags = [f"--{flag}" for flag in f"no-held-out-check,method={name}".split(",")]
-                finished = run(BEACON, "quantize", *common, *flags)
+                common += ["--no-held-out-check", "--method", quantizer]
+                finished = run(BEACON, "quantize", *common)
                 seconds = finished.seconds
                 ratio = f"{seconds / peer_seconds[setting]:.2f}" if setting in peer_seconds else ""
             kls = [score(model, output, text, args.judge)["kl"] for text in args.evaluation]

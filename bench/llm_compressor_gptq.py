@@ -1,24 +1,18 @@
 """Quantizes a model with llm-compressor's GPTQ, and prints the seconds from loading to saving."""
 
-import argparse
 import json
 import time
-from pathlib import Path
 
 import torch
 from datasets import Dataset
 from llmcompressor import oneshot
 from llmcompressor.modifiers.quantization import GPTQModifier
+from peer_inputs import calibration_windows, peer_parser
 from transformers import AutoModelForCausalLM, AutoTokenizer
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("model", type=Path)
-    parser.add_argument("-o", "--output", type=Path, required=True)
-    parser.add_argument("--calibration", type=Path, required=True)
-    for flag in ("--bits", "--group-size", "--samples", "--sequence-length"):
-        parser.add_argument(flag, type=int, required=True)
+    parser = peer_parser(__doc__)
     parser.add_argument("--observer", help="default: llm-compressor's own")
     args = parser.parse_args()
 
@@ -32,11 +26,7 @@ def main() -> None:
     # float32, as bfloat16 is several times slower on a CPU.
     model = AutoModelForCausalLM.from_pretrained(args.model, dtype=torch.float32)
     tokenizer = AutoTokenizer.from_pretrained(args.model)
-    ids = torch.tensor(tokenizer(args.calibration.read_text()).input_ids)
-    windows = ids.unfold(0, args.sequence_length, args.sequence_length)
-    windows = windows[torch.linspace(0, len(windows) - 1, args.samples).long()]
-    if ids[0] == tokenizer.bos_token_id:
-        windows[:, 0] = tokenizer.bos_token_id  # As every prompt of such a model begins.
+    windows = calibration_windows(args, tokenizer)
     columns = {"input_ids": windows.tolist(), "attention_mask": torch.ones_like(windows).tolist()}
     groups = {"group_0": {"targets": ["Linear"], "weights": weights}}
     oneshot(
