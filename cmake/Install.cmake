@@ -94,6 +94,7 @@ file(STRINGS requirements/debian-runtime.txt runtime_packages)
 list(JOIN runtime_packages ", " CPACK_DEBIAN_PACKAGE_DEPENDS)
 # What a project that links the library needs.
 string(JOIN ", " CPACK_DEBIAN_PACKAGE_SUGGESTS
-  cmake g++ libgrpc++-dev libicu-dev libjpeg-dev liblzma-dev libonig-dev libpng-dev libprotobuf-dev
-  libre2-dev libssl-dev libxxhash-dev libzstd-dev nlohmann-json3-dev protobuf-compiler-grpc zlib1g-dev)
+  cmake g++ libgrpc++-dev libhwy-dev libicu-dev libjpeg-dev liblzma-dev libonig-dev libpng-dev
+  libprotobuf-dev libre2-dev libssl-dev libxxhash-dev libzstd-dev nlohmann-json3-dev
+  protobuf-compiler-grpc zlib1g-dev)
 include(CPack)

@@ -12,6 +12,7 @@
 #include "client/pipeline/block_loop.h"
 #include "client/pipeline/device.h"
 #include "client/pipeline/quantize_model.h"
+#include "common/products/products.h"
 #include "common/runtime.h"
 #include "common/status.h"
 
@@ -76,6 +77,12 @@ absl::Status ChooseDevices(Flags& flags, Plan& plan, Console& console) {
                              : flags.forward_type == "bfloat16" ? at::kBFloat16
                              : flags.forward_type == "float16"  ? at::kHalf
                                                                 : at::kFloat;
+  if (flags.forward_type == "int16" && !(device.is_cpu() && kernels::HasRoughProducts())) {
+    return Invalid("--forward-type int16 needs --device cpu, and a processor with AVX2");
+  }
+  plan.recipe.integer_products =
+      flags.forward_type == "int16" ||
+      (flags.forward_type == "auto" && device.is_cpu() && kernels::RoughProductsAreFaster());
   EmbeddedOptions& embedded = flags.service.embedded;
   if (device.is_cpu()) return absl::OkStatus();
   embedded.gpu_memory_fraction = kSharedGpuFraction;
@@ -170,9 +177,10 @@ Command DefineQuantize(CLI::App& app) {
             "quarter of the memory)")
       ->type_name("SIZE");
   AddDeviceFlag(app, flags->device);
-  app.add_option("--forward-type", flags->forward_type,
-                 "Of calibration's forward passes: auto (default), float32, bfloat16 or float16")
-      ->check(CLI::IsMember({"auto", "float32", "bfloat16", "float16"}).description(""))
+  app.add_option(
+         "--forward-type", flags->forward_type,
+         "Of calibration's forward passes: auto (default), float32, bfloat16, float16 or int16")
+      ->check(CLI::IsMember({"auto", "float32", "bfloat16", "float16", "int16"}).description(""))
       ->type_name("NAME");
   AddParsed(app, "--device-budget", run.device_budget_bytes, ParseBytes,
             "For activations on a GPU (default: a third of its free memory)")

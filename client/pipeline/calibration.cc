@@ -9,6 +9,7 @@
 
 #include "client/checkpoint/tensor_names.h"
 #include "client/pipeline/experts.h"
+#include "client/pipeline/products.h"
 #include "client/pipeline/solve_layers.h"
 #include "client/ranks/ranks.h"
 #include "common/runtime.h"
@@ -59,8 +60,11 @@ std::optional<ActivationStore::DeviceMemory> MemoryOf(const Calibration::Options
   return ActivationStore::DeviceMemory{options.device, options.device_budget_bytes};
 }
 
-Activations RunStep(const Step& step, const Weights& weights, const Activations& before) {
-  return step.finish(weights, before.residual, ApplyLayers(step, weights, before.input));
+// The references must outlive the function.
+auto StepRunner(const Plan& plan, const Step& step, const Weights& weights) {
+  return [&, apply = LayersFor(plan.recipe.integer_products)](const Activations& before) {
+    return step.finish(weights, before.residual, apply(step, weights, before.input));
+  };
 }
 
 void Keep(SolvedLayer& solved, BlockResult& result) {
@@ -183,7 +187,8 @@ absl::Status Calibration::Gather(const Step& step, size_t step_index, const Weig
       statistics.Add(quantized.input, exact.input, {});
       continue;
     }
-    const std::vector<at::Tensor> outputs = ApplyLayers(step, weights, exact.input);
+    const std::vector<at::Tensor> outputs =
+        LayersFor(plan_.recipe.integer_products)(step, weights, exact.input);
     if (aim == Statistics::Aim::kResidual) {
       const at::Tensor error =
           (exact.residual.to(at::kFloat) - quantized.residual).narrow(2, 0, ChannelsOf(step));
@@ -203,7 +208,8 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
   const Step& step = plan_.model.blocks[block].steps[step_index];
   const SolverOptions& options = *plan_.blocks[block][step_index];
   const Statistics::Aim aim = AimOf(step);
-  Statistics statistics(plan_.model, step, weights, options.method, aim, options_.ranks);
+  Statistics statistics(plan_.model, step, weights, options.method, aim,
+                        plan_.recipe.integer_products, options_.ranks);
   InputSums sums;
   if (batches_ > 0) {
     RETURN_IF_ERROR(Gather(step, step_index, weights, aim, statistics));
@@ -232,7 +238,7 @@ absl::Status Calibration::QuantizeStep(size_t block, size_t step_index, Weights&
     }
     weights[layer.WeightName()] = decoded.to(plan_.recipe.forward_type);
   }
-  if (!is_last) RETURN_IF_ERROR(Apply(0, batches_, std::bind_front(RunStep, step, weights)));
+  if (!is_last) RETURN_IF_ERROR(Apply(0, batches_, StepRunner(plan_, step, weights)));
 
   const double seconds = absl::ToDoubleSeconds(absl::Now() - start);
   for (SolvedLayer& solved : answers) {
@@ -267,10 +273,9 @@ absl::StatusOr<BlockResult> Calibration::QuantizeBlock(size_t index) {
     ASSIGN_OR_RETURN(Weights weights, TakeWeights(index));
     RETURN_IF_ERROR(StartBlock(index, weights, result));
     for (size_t s = 0; s < CommonSteps(block); ++s) {
-      RETURN_IF_ERROR(
-          plan_.blocks[index][s]
-              ? QuantizeStep(index, s, weights, result)
-              : Apply(0, store_.size(), std::bind_front(RunStep, block.steps[s], weights)));
+      RETURN_IF_ERROR(plan_.blocks[index][s]
+                          ? QuantizeStep(index, s, weights, result)
+                          : Apply(0, store_.size(), StepRunner(plan_, block.steps[s], weights)));
       options_.progress(s, 1);
     }
     if (block.mixture) {

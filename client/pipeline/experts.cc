@@ -13,6 +13,7 @@
 #include <set>
 #include <utility>
 
+#include "client/pipeline/products.h"
 #include "client/pipeline/routed_tokens.h"
 #include "client/pipeline/solve_layers.h"
 #include "client/pipeline/statistics.h"
@@ -64,13 +65,15 @@ absl::Status ExpertRun::Gather(const Expert& expert, int half, InputSums& sums) 
   const Step& step = block_.steps[StepOf(expert.number, half)];
   const bool corrects_residual = half == 1 && tokens_.has_errors();
   Statistics statistics(plan_.model, step, expert.exact, plan_.recipe.solver.method,
-                        corrects_residual ? Statistics::Aim::kResidual : Statistics::Aim::kOutputs);
+                        corrects_residual ? Statistics::Aim::kResidual : Statistics::Aim::kOutputs,
+                        plan_.recipe.integer_products);
+  const LayerFunction apply = LayersFor(plan_.recipe.integer_products);
   const std::vector<CalibrationTokens> batches = tokens_.ForCalibration(expert.number);
   for (const CalibrationTokens& batch : batches) {
     if (stop_.stop_requested()) return absl::CancelledError("stopped");
     const auto input_of = [&](RoutedTokens::Stream stream, const Weights& weights) {
       const at::Tensor rows = tokens_.Rows(stream, batch.tokens);
-      return half == 0 ? rows : first.finish(weights, {}, ApplyLayers(first, weights, rows)).input;
+      return half == 0 ? rows : first.finish(weights, {}, apply(first, weights, rows)).input;
     };
     const at::Tensor gates = batch.weights.to(options_.device);
     const at::Tensor input = input_of(RoutedTokens::kQuantized, expert.quantized) * gates;
@@ -79,7 +82,7 @@ absl::Status ExpertRun::Gather(const Expert& expert, int half, InputSums& sums) 
       continue;
     }
     const at::Tensor exact = input_of(RoutedTokens::kFloat, expert.exact);
-    std::vector<at::Tensor> outputs = ApplyLayers(step, expert.exact, exact);
+    std::vector<at::Tensor> outputs = apply(step, expert.exact, exact);
     if (corrects_residual) {
       outputs[0] = outputs[0] + tokens_.Errors(batch.tokens) * batch.shares.to(options_.device);
     }

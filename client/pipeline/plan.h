@@ -65,6 +65,9 @@ struct Recipe {
   std::map<std::string, LayerChoice> choices;
   // Tuning moves codes too. Default: with beacon-plus.
   std::optional<bool> tune_codes;
+  // On a CPU with AVX2, the large float32 products of calibration round their operands to 16-bit
+  // integers, which is faster.
+  bool integer_products = false;
 };
 
 absl::Status CheckSequenceLength(const Model& model, int64_t tokens);

@@ -105,7 +105,7 @@ Json ToJson(const Recipe& recipe) {
   const auto& [solver, format, samples, sequence_length, exclude, layer_bits, include_head,
                include_patch_embedding, tune_epochs, tune_samples, type, pure, target_size, rotate,
                symmetric, residual_correction, forward_type, revision, choices_by_the_run,
-               tune_codes] = recipe;
+               tune_codes, integer_products] = recipe;
   const auto& [method, levels, loops, group_size, damping, error_correction, in_range_by_the_plan,
                centred_zero_point, scale_type_by_the_format, compare_by_the_plan, grid] = solver;
   std::vector<std::string> patterns;
@@ -135,16 +135,20 @@ Json ToJson(const Recipe& recipe) {
           {"symmetric", symmetric || centred_zero_point},
           {"grid", TraitsOf(grid).name},
           {"residual_correction", residual_correction.value_or(false)},
-          {"forward_type", forward_type == c10::kFloat  ? "float32"
-                           : forward_type == c10::kHalf ? "float16"
-                                                        : "bfloat16"},
+          {"forward_type", integer_products              ? "int16"
+                           : forward_type == c10::kFloat ? "float32"
+                           : forward_type == c10::kHalf  ? "float16"
+                                                         : "bfloat16"},
           {"damping_follows_data", DampingFollowsData(recipe)},
           {"tune_codes", tune_codes.value_or(false)},
           {"revision", revision}};
 }
 
 Recipe RecipeOfRevision(Recipe recipe, int revision) {
-  if (revision < recipe.revision) recipe.residual_correction = recipe.tune_codes = std::nullopt;
+  if (revision < recipe.revision) {
+    recipe.residual_correction = recipe.tune_codes = std::nullopt;
+    recipe.integer_products = false;
+  }
   recipe.revision = revision;
   return recipe;
 }

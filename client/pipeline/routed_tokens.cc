@@ -9,6 +9,7 @@
 #include <algorithm>
 #include <cmath>
 
+#include "client/pipeline/products.h"
 #include "common/status.h"
 
 namespace beacon {
@@ -150,7 +151,8 @@ void RoutedTokens::AddOutputs(Stream stream, int64_t expert, const Weights& weig
     const at::Tensor sums = flow.sums->Get(tokens);
     const Assignment each{at::arange(tokens.size(0), at::device(sums.device()).dtype(at::kLong)),
                           gates.slice(0, first, first + kRowsAtOnce).to(sums.device())};
-    AddExpertOutput(block_, expert, weights, flow.rows->Get(tokens), each, ApplyLayers, sums);
+    AddExpertOutput(block_, expert, weights, flow.rows->Get(tokens), each,
+                    LayersFor(plan_.recipe.integer_products), sums);
     flow.sums->Put(tokens, sums);
   }
 }

@@ -19,11 +19,12 @@ bool SendsWeightedCross(Method method, int64_t channels, int64_t inputs) {
 }
 
 Statistics::Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
-                       Aim aim, Ranks* ranks)
+                       Aim aim, bool in_integers, Ranks* ranks)
     : model_(model),
       step_(step),
       weights_(weights),
       ranks_(ranks),
+      in_integers_(in_integers),
       is_plus_(TraitsOf(method).serves_model),
       centred_(is_plus_ && std::ranges::all_of(step.layers, &Linear::has_bias)),
       weighted_cross_(aim == Aim::kResidual ||
@@ -46,7 +47,7 @@ at::Tensor Statistics::Rows(const at::Tensor& batch, Series& series) const {
   return rows.flatten(0, 1);
 }
 
-at::Tensor Statistics::AddInput(const at::Tensor& input) {
+Vectors Statistics::AddInput(const at::Tensor& input) {
   const int64_t tokens = input.size(1);
   // The patch embedding and the head see fewer tokens, all of one kind.
   const int64_t heavy = is_plus_ && tokens == model_.max_tokens ? model_.class_tokens : 0;
@@ -56,31 +57,31 @@ at::Tensor Statistics::AddInput(const at::Tensor& input) {
   }
   rows_ += input.size(0) * tokens;
   total_weight_ += input.size(0) * (tokens + heavy * (kClassTokenWeight - 1));
-  at::Tensor rows = Rows(input, input_);
-  gram_.Add(rows);
-  return rows;
+  Vectors inputs = Columns(Rows(input, input_));
+  gram_.Add(inputs);
+  return inputs;
 }
 
 void Statistics::Add(const at::Tensor& input) { AddInput(input); }
 
 void Statistics::Add(const at::Tensor& input, const at::Tensor& float_input,
                      const std::vector<at::Tensor>& float_outputs) {
-  const at::Tensor rows = AddInput(input);
+  const Vectors inputs = AddInput(input);
   if (!cross_.defined()) {
     const int64_t channels = ChannelsOf(step_);
-    cross_ = rows.new_zeros({weighted_cross_ ? channels : rows.size(1), rows.size(1)});
-    output_squares_ = rows.new_zeros({channels});
+    cross_ = inputs.matrix().new_zeros({weighted_cross_ ? channels : input.size(2), input.size(2)});
+    output_squares_ = cross_.new_zeros({channels});
     for (const Linear& layer : std::span(step_.layers).first(float_outputs.size())) {
       outputs_.push_back({.origin = layer.has_bias ? weights_.at(layer.BiasName()) : at::Tensor()});
     }
   }
-  if (!weighted_cross_) cross_.addmm_(rows.t(), Rows(float_input, float_input_));
+  if (!weighted_cross_) inputs.AddProducts(Columns(Rows(float_input, float_input_)), cross_);
   int64_t first = 0;
   for (size_t i = 0; i < outputs_.size(); ++i) {
     const at::Tensor outputs = Rows(float_outputs[i], outputs_[i]);
     const int64_t count = outputs.size(1);
     if (matches_length_) output_squares_.narrow(0, first, count).add_(outputs.square().sum(0));
-    if (weighted_cross_) cross_.narrow(0, first, count).addmm_(outputs.t(), rows);
+    if (weighted_cross_) Columns(outputs).AddProducts(inputs, cross_.narrow(0, first, count));
     first += count;
   }
 }

@@ -34,7 +34,7 @@ class Statistics {
   // `weights` are the float ones. All three must outlive this object. With `ranks`, each adds its
   // own batches, one at least, and Finish gives the sums over all.
   Statistics(const Model& model, const Step& step, const Weights& weights, Method method,
-             Aim aim = Aim::kOutputs, Ranks* ranks = nullptr);
+             Aim aim = Aim::kOutputs, bool in_integers = false, Ranks* ranks = nullptr);
 
   // `input` is what the layers read in the partly quantized model: [batch, tokens, N].
   void Add(const at::Tensor& input);
@@ -61,7 +61,8 @@ class Statistics {
 
   // Shifted, and scaled by the roots of their weights: [batch * tokens, width].
   at::Tensor Rows(const at::Tensor& batch, Series& series) const;
-  at::Tensor AddInput(const at::Tensor& input);
+  Vectors Columns(const at::Tensor& rows) const { return {rows.t(), in_integers_}; }
+  Vectors AddInput(const at::Tensor& input);
   void SumOverRanks(const at::Tensor& gram);
   at::Tensor Mean(const Series& series) const;
   void Centre(const at::Tensor& product, const Series& left, const Series& right) const;
@@ -70,6 +71,7 @@ class Statistics {
   const Step& step_;
   const Weights& weights_;
   Ranks* const ranks_;
+  const bool in_integers_;
   const bool is_plus_;
   const bool centred_;
   const bool weighted_cross_;

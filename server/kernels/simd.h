@@ -7,18 +7,12 @@
 #include <cstdint>
 #include <stop_token>
 
+#include "common/products/products.h"
 #include "server/kernels/steps.h"
 
 namespace beacon::kernels {
 
 void RunSimd(const Step& step);
-
-// out += sign * a b. The width of `b` and `out` is a multiple of kLaneMultiple.
-void AddProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out);
-// The same, sooner, with errors of about 2e-4 of the terms' root sum of squares, provided that each
-// run of this many terms is of one order of size.
-inline constexpr int64_t kRoughRun = 256;
-void AddRoughProduct(const Matrix& a, const Matrix& b, float sign, const Matrix& out);
 
 // The stride of a matrix whose rows run over the inputs. Sweeps read whole strips, so rows are
 // padded with zeros; the odd cache line keeps rows from competing for one cache set.

@@ -1,9 +1,11 @@
 """Where calibration runs: devices, 16-bit forward passes, and ranks."""
 
 import json
+import re
 import socket
 import subprocess
 import time
+from pathlib import Path
 
 import psutil
 import pytest
@@ -24,7 +26,7 @@ def assert_as_good(output, reference, tolerance):
 
 def test_a_run_says_where_it_runs(ids, tmp_path):
     said = quantize(LLAMA, tmp_path / "o", ids, "--device", "cpu", "--devices", "cpu").stderr
-    assert "the model runs on cpu in float32; layers are solved on cpu" in said
+    assert re.search("the model runs on cpu in (float32|int16); layers are solved on cpu", said)
 
 
 def test_a_gpu_that_is_not_there_is_refused(ids, tmp_path):
@@ -41,6 +43,17 @@ def test_sixteen_bit_forward_passes_cost_little(name, ids, tmp_path):
     quantize(DECODERS / name, tmp_path / "narrow", ids, "--forward-type", "bfloat16")
     assert errors(tmp_path / "narrow") != errors(tmp_path / "wide")
     assert_as_good(tmp_path / "narrow", tmp_path / "wide", 0.1)
+
+
+@pytest.mark.skipif("avx2" not in Path("/proc/cpuinfo").read_text(), reason="needs AVX2")
+@pytest.mark.parametrize("family", ["llama3", "qwen3_moe"])
+def test_integer_products_cost_nothing(family, ids, tmp_path):
+    sizes = dict(hidden_size=128, intermediate_size=160, moe_intermediate_size=128)
+    model = create(tmp_path / "m", family, **sizes)
+    for name in ("float32", "int16"):
+        quantize(model, tmp_path / name, ids, "--device", "cpu", "--forward-type", name)
+    assert errors(tmp_path / "int16") != errors(tmp_path / "float32")
+    assert_as_good(tmp_path / "int16", tmp_path / "float32", 0.02)
 
 
 @pytest.mark.parametrize("kind", ["text", "images"])

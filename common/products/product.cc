@@ -5,10 +5,10 @@
 
 #include <algorithm>
 
-#include "server/kernels/simd.h"
+#include "common/products/products.h"
 
 #undef HWY_TARGET_INCLUDE
-#define HWY_TARGET_INCLUDE "server/kernels/simd_product.cc"
+#define HWY_TARGET_INCLUDE "common/products/product.cc"
 #include <hwy/foreach_target.h>  // Must come before highway.h.
 #include <hwy/highway.h>
 
