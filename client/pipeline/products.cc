@@ -1,11 +1,12 @@
 #include "client/pipeline/products.h"
 
-#include <ATen/Parallel.h>
+#include <ATen/TensorIterator.h>
 #include <ATen/ops/empty.h>
 #include <ATen/ops/linear.h>
 
 #include <algorithm>
 #include <atomic>
+#include <functional>
 #include <utility>
 #include <vector>
 
@@ -31,13 +32,15 @@ kernels::Matrix View(const at::Tensor& matrix) {
   return {matrix.data_ptr<float>(), matrix.size(0), matrix.size(1), matrix.stride(0)};
 }
 
-// Threads take tasks as they come free, since the solver's workers may share their cores.
-template <typename Task>
-void RunTasks(int64_t count, const Task& task) {
+// On LibTorch's threads, which take tasks as they come free. An iterator is the way to them:
+// at::parallel_for is serial in a program that is built without OpenMP, as this is.
+void RunTasks(int64_t count, const std::function<void(int64_t)>& task) {
   std::atomic<int64_t> next = 0;
-  at::parallel_for(0, count, 1, [&](int64_t, int64_t) {
+  const auto work = [&](char**, const int64_t*, int64_t) {
     for (int64_t index = next++; index < count; index = next++) task(index);
-  });
+  };
+  at::Tensor one_for_each_task = at::empty({count}, at::kByte);
+  at::TensorIterator::nullary_op(one_for_each_task).for_each(work, /*grain_size=*/1);
 }
 
 bool CanRound(const at::Tensor& matrix) {
