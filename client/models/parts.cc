@@ -19,6 +19,10 @@ namespace {
 
 // Capped scores cannot go through the fused kernels, and are formed for this many queries at once.
 constexpr int64_t kCappedQueries = 256;
+// The CPU's fused kernel scores keys 512 at a time, even those that a causal mask then hides. In a
+// short window that is much of its work, so there it is given a few queries and only their keys.
+constexpr int64_t kShortWindow = 1024;
+constexpr int64_t kQueriesOfAShortWindow = 128;
 
 constexpr std::pair<const char*, Nonlinearity> kNonlinearities[] = {
     {"silu", Nonlinearity::kSilu},         {"swish", Nonlinearity::kSilu},
@@ -157,10 +161,24 @@ at::Tensor SplitHeads(const at::Tensor& x, int64_t heads) { return x.unflatten(2
 
 at::Tensor Attend(const at::Tensor& queries, const at::Tensor& keys, const at::Tensor& values,
                   const AttentionOptions& options) {
-  const auto attend = options.score_cap > 0 ? AttendCapped : AttendFused;
-  return attend(queries.transpose(1, 2), keys.transpose(1, 2), values.transpose(1, 2), options)
-      .transpose(1, 2)
-      .flatten(2);
+  const auto attend = [&](const at::Tensor& some, int64_t seen) {
+    const auto first = [seen](const at::Tensor& x) { return x.narrow(1, 0, seen).transpose(1, 2); };
+    return (options.score_cap > 0 ? AttendCapped : AttendFused)(some.transpose(1, 2), first(keys),
+                                                                first(values), options)
+        .transpose(1, 2);
+  };
+  const int64_t count = queries.size(1);
+  if (!queries.is_cpu() || !options.causal || queries.requires_grad() ||
+      count <= kQueriesOfAShortWindow || keys.size(1) > kShortWindow) {
+    return attend(queries, keys.size(1)).flatten(2);
+  }
+  Outputs pieces;
+  int64_t seen = keys.size(1) - count;
+  for (const at::Tensor& some : queries.split(kQueriesOfAShortWindow, 1)) {
+    seen += some.size(1);
+    pieces.push_back(attend(some, seen));
+  }
+  return at::cat(pieces, 1).flatten(2);
 }
 
 }  // namespace beacon
