@@ -10,12 +10,15 @@
 #include <utility>
 #include <vector>
 
+#include "common/products/view.h"
+
 namespace beacon {
 namespace {
 
 using kernels::kLaneMultiple;
 using kernels::kRoughRun;
 using kernels::Range;
+using kernels::View;
 
 constexpr int64_t kLeastSide = 128;
 // A tile of the result stays in the second-level cache, beside a run of each operand.
@@ -26,10 +29,6 @@ constexpr int64_t kBand = 96;
 int64_t Pieces(int64_t size, int64_t piece) { return (size + piece - 1) / piece; }
 Range Piece(int64_t index, int64_t piece, int64_t size) {
   return {index * piece, std::min((index + 1) * piece, size)};
-}
-
-kernels::Matrix View(const at::Tensor& matrix) {
-  return {matrix.data_ptr<float>(), matrix.size(0), matrix.size(1), matrix.stride(0)};
 }
 
 // On LibTorch's threads, which take tasks as they come free. An iterator is the way to them:

@@ -67,11 +67,6 @@ bool Factor(const at::Tensor& matrix, std::optional<c10::Device> device,
 
 }  // namespace
 
-kernels::Matrix View(const at::Tensor& tensor) {
-  if (!tensor.defined()) return {};
-  return {tensor.data_ptr<float>(), tensor.size(0), tensor.size(1), tensor.stride(0)};
-}
-
 at::Tensor ToHost(const at::Tensor& tensor) {
   RECORD_USER_SCOPE("beacon::to_host");
   return tensor.cpu();

@@ -10,13 +10,13 @@
 #include <optional>
 #include <stop_token>
 
+#include "common/products/view.h"
 #include "server/kernels/steps.h"
 #include "server/solver/problem.h"
 
 namespace beacon::solver {
 
-// A float32 tensor of two dimensions whose rows are contiguous; empty for an undefined one.
-kernels::Matrix View(const at::Tensor& tensor);
+using kernels::View;
 
 // On a GPU this waits for the worker's own stream, while other workers' tiles run on.
 at::Tensor ToHost(const at::Tensor& tensor);
