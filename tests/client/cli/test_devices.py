@@ -1,7 +1,6 @@
 """Where calibration runs: devices, 16-bit forward passes, and ranks."""
 
 import json
-import re
 import socket
 import subprocess
 import time
@@ -14,6 +13,7 @@ from safetensors.torch import load_file
 from small_models import create
 
 LLAMA = DECODERS / "llama"
+CPU = Path("/proc/cpuinfo").read_text().split()
 
 
 def errors(output):
@@ -26,7 +26,9 @@ def assert_as_good(output, reference, tolerance):
 
 def test_a_run_says_where_it_runs(ids, tmp_path):
     said = quantize(LLAMA, tmp_path / "o", ids, "--device", "cpu", "--devices", "cpu").stderr
-    assert re.search("the model runs on cpu in (float32|int16); layers are solved on cpu", said)
+    has_fast_integers = "avx512_vnni" in CPU if "avx512f" in CPU else "avx2" in CPU
+    kind = "int16" if has_fast_integers else "float32"
+    assert f"the model runs on cpu in {kind}; layers are solved on cpu" in said
 
 
 def test_a_gpu_that_is_not_there_is_refused(ids, tmp_path):
@@ -45,7 +47,7 @@ def test_sixteen_bit_forward_passes_cost_little(name, ids, tmp_path):
     assert_as_good(tmp_path / "narrow", tmp_path / "wide", 0.1)
 
 
-@pytest.mark.skipif("avx2" not in Path("/proc/cpuinfo").read_text(), reason="needs AVX2")
+@pytest.mark.skipif("avx2" not in CPU, reason="needs AVX2")
 @pytest.mark.parametrize("family", ["llama3", "qwen3_moe"])
 def test_integer_products_cost_nothing(family, ids, tmp_path):
     sizes = dict(hidden_size=128, intermediate_size=160, moe_intermediate_size=128)
