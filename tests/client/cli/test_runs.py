@@ -112,7 +112,8 @@ def test_an_interrupted_or_killed_run_goes_on_to_the_same_bytes(tmp_path):
     for number, expected in ((signal.SIGINT, 130), (signal.SIGKILL, -signal.SIGKILL)):
         output = tmp_path / number.name
         arguments = quantize_arguments(SMOLLM2, output, PROSE, *SHORT_RUN)
-        status, screen, metrics = interrupt(arguments, "model.layers.1", number)
+        # A block is journalled while the next one runs, so only by the third is one surely saved.
+        status, screen, metrics = interrupt(arguments, "model.layers.2", number)
         assert status == expected
         assert re.search(r"\rquantizing \[#+\.+\] +\d+%", screen)
         assert "beacon_model_layers 35\n" in metrics
